@@ -1,0 +1,69 @@
+import type { FailureReason, Verdict } from './protocol/verdict.js'
+
+/** One attempt on one backend has ended. */
+export interface AttemptEvent {
+  backend: string
+  /** The model as the caller named it. */
+  model: string | undefined
+  /** 1 for a request's first attempt. */
+  attempt: number
+  verdict: Verdict['kind'] | 'aborted'
+  /** Why it failed or was refused. */
+  reason: FailureReason | 'too-large' | 'unknown-id' | undefined
+  /** Absent when no reply came. */
+  status: number | undefined
+  /** The `code` of the error, when one ended the attempt. */
+  code: string | undefined
+  durationMs: number
+  /** For an event stream, the time until its first real output. */
+  firstOutputMs: number | undefined
+}
+
+export interface ThrottledEvent {
+  backend: string
+  /** The model's name on that backend. */
+  model: string | undefined
+  waitMs: number
+  /** Another process saw the refusal. */
+  shared: boolean
+}
+
+export interface EjectedEvent {
+  backend: string
+  /** The model's name on that backend. Absent when the whole backend is ejected. */
+  model: string | undefined
+  reason: FailureReason
+  waitMs: number
+}
+
+/** A backend that was throttled or ejected has accepted a request again. */
+export interface RecoveredEvent {
+  backend: string
+  model: string | undefined
+}
+
+/** No backend was left for a request. */
+export interface ExhaustedEvent {
+  model: string | undefined
+  attempts: number
+  /** Set when the caller got the composed 429, and absent when it got the last real reply or error. */
+  retryAfterMs: number | undefined
+}
+
+/** A request has left the queue. One that is rejected again can wait more than once. */
+export interface WaitedEvent {
+  model: string | undefined
+  waitedMs: number
+  outcome: 'sent' | 'refused' | 'aborted'
+}
+
+export interface BalancerEvents {
+  attempt: AttemptEvent
+  throttled: ThrottledEvent
+  ejected: EjectedEvent
+  recovered: RecoveredEvent
+  exhausted: ExhaustedEvent
+  waited: WaitedEvent
+}
+
+export type Emit = <Name extends keyof BalancerEvents>(name: Name, event: BalancerEvents[Name]) => void

@@ -1,0 +1,20 @@
+/** Headers by lower-case name. A repeated header holds an array. */
+export type HeaderMap = Record<string, string | string[] | undefined>
+
+export function firstValue(headers: HeaderMap, name: string): string | undefined {
+  const value = headers[name]
+  return Array.isArray(value) ? value[0] : value
+}
+
+export function isEventStream(headers: HeaderMap): boolean {
+  return /^\s*text\/event-stream/i.test(firstValue(headers, 'content-type') ?? '')
+}
+
+/** The headers in which OpenAI, Azure and the gateways in front of them take a secret. */
+export const CREDENTIAL_HEADERS: readonly string[] = [
+  'authorization',
+  'api-key',
+  'x-api-key',
+  'x-goog-api-key',
+  'ocp-apim-subscription-key',
+]

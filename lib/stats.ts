@@ -1,0 +1,40 @@
+/** `probing`: the wait is over, but no request has been accepted since. */
+export type BackendState = 'available' | 'throttled' | 'ejected' | 'probing'
+
+export interface ModelStats {
+  /** The name on that backend, or `''` for calls that name none. */
+  model: string
+  state: BackendState
+  /** What is left of the wait. */
+  waitMs: number
+}
+
+export interface BackendStats {
+  name: string
+  url: string
+  priority: number
+  weight: number
+  /** Of the backend as a whole; `throttled` here means that it is at `maxConcurrent`. */
+  state: BackendState
+  waitMs: number
+  inFlight: number
+  /** Attempts begun. The five counts below divide those that have ended. */
+  attempts: number
+  delivered: number
+  throttled: number
+  failed: number
+  refused: number
+  aborted: number
+  /** Only the models that there is something to remember about. */
+  models: ModelStats[]
+}
+
+export interface BalancerStats {
+  /** Balanced requests that have not ended, those that wait included. */
+  pending: number
+  queued: number
+  queuedBytes: number
+  /** IDs whose owner is known. */
+  owners: number
+  backends: BackendStats[]
+}
