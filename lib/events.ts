@@ -1,4 +1,4 @@
-import type { FailureReason, Verdict } from './protocol/verdict.js'
+import type { FailureReason, RefusalReason, Verdict } from './protocol/verdict.js'
 
 /** One attempt on one backend has ended. */
 export interface AttemptEvent {
@@ -9,7 +9,7 @@ export interface AttemptEvent {
   attempt: number
   verdict: Verdict['kind'] | 'aborted'
   /** Why it failed or was refused. */
-  reason: FailureReason | 'too-large' | 'unknown-id' | undefined
+  reason: FailureReason | RefusalReason | undefined
   /** Absent when no reply came. */
   status: number | undefined
   /** The `code` of the error, when one ended the attempt. */

@@ -1,0 +1,125 @@
+// Reads from a request body the few fields that routing needs.
+import { parseJson, scanJson, skipSpace } from './json-scan.js'
+import { boundaryOf, textFields } from './multipart.js'
+import { ownerKeyOfJson, referenceKind, type ReferenceKind } from './stored-ids.js'
+
+export type Content = string | Buffer
+
+/** Offsets into the content: characters of a string, bytes of a buffer. */
+export interface Span {
+  start: number
+  end: number
+}
+
+export interface Reference {
+  key: string
+  kind: ReferenceKind
+}
+
+/** How the body is written, and the offset at which a first field can be added. */
+export type Layout = { format: 'json'; fieldsAt: number } | { format: 'multipart'; fieldsAt: number; boundary: string }
+
+export interface BodyFields {
+  /** Absent for a body that is malformed, or neither a JSON object nor a form. */
+  layout: Layout | undefined
+  model: string | undefined
+  /** Each `model` value, should the field be repeated. */
+  modelSpans: Span[]
+  promptCacheKey: string | undefined
+  stream: boolean
+  store: boolean
+  /** How many answers are asked for. */
+  choices: number
+  references: Reference[]
+}
+
+/** No name or key is longer. */
+const MAX_VALUE_LENGTH = 4096
+/** Of items, and again of all other references. One known owner is enough. */
+const MAX_REFERENCES = 32
+const BYTE_ORDER_MARK = /^(?:\ufeff|\xef\xbb\xbf)/
+
+/** With `isWhole` false, `content` is only the start of the body. */
+export function readBodyFields(
+  content: Content | undefined,
+  contentType: string | undefined,
+  isWhole: boolean,
+): BodyFields {
+  if (content === undefined) return noFields()
+  const boundary = boundaryOf(contentType)
+  return boundary === undefined ? readJson(content, isWhole) : readForm(content, boundary)
+}
+
+function noFields(): BodyFields {
+  return {
+    layout: undefined,
+    model: undefined,
+    modelSpans: [],
+    promptCacheKey: undefined,
+    stream: false,
+    store: false,
+    choices: 1,
+    references: [],
+  }
+}
+
+function readJson(content: Content, isWhole: boolean): BodyFields {
+  const isText = typeof content === 'string'
+  const head = isText ? content : content.toString('latin1', 0, 256)
+  const opening = skipSpace(head, BYTE_ORDER_MARK.exec(head.slice(0, 3))?.[0].length ?? 0)
+  if (head[opening] !== '{') return noFields()
+
+  // As latin1, one character is one byte, so offsets hold for the buffer too.
+  const text = isText ? content : content.toString('latin1')
+  const fields = noFields()
+  const counts = { item: 0, other: 0 }
+
+  const isWellFormed = scanJson(text, opening, (keys, start, end) => {
+    const isString = text[start] === '"'
+    switch (keys.length === 1 ? keys[0] : undefined) {
+      case 'model':
+        fields.model = isString ? stringAt(content, start, end) : undefined
+        return void fields.modelSpans.push({ start, end })
+      case 'prompt_cache_key':
+        return void (fields.promptCacheKey = isString ? stringAt(content, start, end) : undefined)
+      case 'stream':
+        return void (fields.stream = text[start] === 't')
+      case 'store':
+        return void (fields.store = text[start] === 't')
+      case 'n':
+        return void (fields.choices = Number(text.slice(start, end)) || 1)
+    }
+    const kind = isString ? referenceKind(keys) : undefined
+    if (!kind || counts[kind === 'item' ? kind : 'other']++ >= MAX_REFERENCES) return
+    const key = ownerKeyOfJson(text.slice(start + 1, end - 1))
+    if (key !== undefined) fields.references.push({ key, kind })
+  })
+
+  if (isWhole && !isWellFormed) return noFields()
+  fields.layout = { format: 'json', fieldsAt: opening + 1 }
+  return fields
+}
+
+function readForm(content: Content, boundary: string): BodyFields {
+  const fields = noFields()
+  const fieldsAt = content.indexOf(`--${boundary}\r\n`)
+  if (fieldsAt < 0) return fields
+  fields.layout = { format: 'multipart', fieldsAt, boundary }
+  for (const { name, start, end } of textFields(content, boundary, fieldsAt)) {
+    if (name === 'stream') fields.stream = textAt(content, start, end) === 'true'
+    if (name !== 'model') continue
+    fields.model = textAt(content, start, end) || undefined
+    fields.modelSpans.push({ start, end })
+  }
+  return fields
+}
+
+function textAt(content: Content, start: number, end: number): string {
+  if (end - start > MAX_VALUE_LENGTH) return ''
+  return typeof content === 'string' ? content.slice(start, end) : content.toString('utf8', start, end)
+}
+
+// Parsing also makes a copy. A slice would keep the whole prompt alive for as long as the name is remembered.
+function stringAt(content: Content, start: number, end: number): string | undefined {
+  return (parseJson(textAt(content, start, end)) as string | undefined) || undefined
+}

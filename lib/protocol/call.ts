@@ -1,0 +1,69 @@
+import { readBodyFields, type BodyFields, type Content, type Reference } from './body-fields.js'
+import { firstValue, type HeaderMap } from './headers.js'
+import { collectionOf, parsePath, type ApiPath } from './paths.js'
+import { ownerKey } from './stored-ids.js'
+
+/** A request as the caller made it, and what it means to the API. Every attempt is built from this. */
+export interface Call {
+  method: string
+  path: ApiPath
+  headers: HeaderMap
+  content: Content | undefined
+  fields: BodyFields
+  model: string | undefined
+  /** The stored things that it refers to, those that say most about the owner first. */
+  references: readonly Reference[]
+  /** It manages stored things, such as files or batches, instead of running a model. */
+  isStorage: boolean
+  /** Sending it a second time could make a second stored thing. */
+  mayCreate: boolean
+  /** Its reply holds IDs that later calls may refer to. */
+  issuesIds: boolean
+}
+
+export function describeCall(
+  method: string,
+  rawPath: string,
+  headers: HeaderMap,
+  content: Content | undefined,
+  isWhole = true,
+): Call {
+  const path = parsePath(rawPath)
+  const fields = readBodyFields(content, firstValue(headers, 'content-type'), isWhole)
+  const collection = collectionOf(path.operation)
+  // Responses and chat completions are made by running a model, but listed like anything else that is stored.
+  const isStorage =
+    collection !== undefined && (collection.madeAt === 'home' || (collection.id === undefined && method === 'GET'))
+
+  const references = fields.references.length > 1 ? fields.references.toSorted(byStrength) : [...fields.references]
+  if (collection?.id !== undefined) {
+    references.unshift({ key: ownerKey(collection.id), kind: collection.madeAt === 'home' ? 'file' : 'response' })
+  }
+
+  return {
+    method,
+    path,
+    headers,
+    content,
+    fields,
+    model: path.deployment ?? fields.model ?? modelInQuery(path),
+    references,
+    isStorage,
+    mayCreate: isStorage && method === 'POST',
+    issuesIds:
+      collection !== undefined &&
+      (path.operation === 'chat/completions' ? fields.store : !path.operation.endsWith('/content')),
+  }
+}
+
+const STRENGTH = { response: 0, file: 1, item: 2 }
+
+function byStrength(a: Reference, b: Reference): number {
+  return STRENGTH[a.kind] - STRENGTH[b.kind]
+}
+
+function modelInQuery({ operation, query }: ApiPath): string | undefined {
+  if (operation !== 'realtime') return undefined
+  const parameters = new URLSearchParams(query)
+  return parameters.get('deployment') ?? parameters.get('model') ?? undefined
+}

@@ -1,0 +1,42 @@
+// The replies that the balancer gives in its own name. They look like OpenAI's, and name no host.
+import type { HeaderMap } from './headers.js'
+
+export interface OwnReply {
+  status: number
+  statusText: string
+  headers: HeaderMap
+  body: Buffer
+}
+
+/** Version 6 of the SDK sleeps any wait in full, and version 7 ignores one over a minute. */
+const MAX_RETRY_AFTER_MS = 60_000
+
+export function retryAfterMs(waitMs: number): number {
+  return Math.min(Math.max(Math.ceil(waitMs), 1), MAX_RETRY_AFTER_MS)
+}
+
+export function composed429(waitMs: number): OwnReply {
+  const ms = retryAfterMs(waitMs)
+  const seconds = Math.ceil(ms / 1000)
+  const message = `Every backend that could serve this request is rate limited. Please retry after ${seconds} ${seconds === 1 ? 'second' : 'seconds'}.`
+  const error = { message, type: 'rate_limit_error', param: null, code: 'rate_limit_exceeded' }
+  return errorReply(429, 'Too Many Requests', error, { 'retry-after': String(seconds), 'retry-after-ms': String(ms) })
+}
+
+export function modelNotFound(model: string | undefined, isPinned: boolean): OwnReply {
+  const message = isPinned
+    ? `The backend that holds what this request refers to does not serve the model "${model}". Add it to that backend's models.`
+    : `No backend serves the model "${model}". Add it to a backend's models.`
+  return errorReply(404, 'Not Found', {
+    message,
+    type: 'invalid_request_error',
+    param: 'model',
+    code: 'model_not_found',
+  })
+}
+
+function errorReply(status: number, statusText: string, error: object, extraHeaders?: HeaderMap): OwnReply {
+  const body = Buffer.from(JSON.stringify({ error }))
+  const headers = { 'content-type': 'application/json', 'content-length': String(body.length), ...extraHeaders }
+  return { status, statusText, headers, body }
+}

@@ -1,0 +1,59 @@
+/** Operations whose streams are known to mark their end. Any other stream is held to that only once it looks like one. */
+const MARKS_ITS_END = /(?:^|\/)(?:completions|responses)$|^(?:responses|audio|images|threads)\//
+
+const END_TYPES = String.raw`response\.(?:completed|incomplete|failed|cancelled|done)|(?:transcript\.text|speech\.audio)\.done|image_(?:generation|edit)\.completed|message_stop`
+// A line break or a bare quote can't stand inside a JSON string, so none of these can match the text of an answer.
+const MARK = new RegExp(
+  [
+    String.raw`[\r\n]data: ?(\[DONE\])`,
+    String.raw`("finish_reason" ?: ?"[^"])`,
+    String.raw`"type" ?: ?"(?:${END_TYPES})"`,
+    String.raw`[\r\n]event: ?(?:error|done|${END_TYPES})(?=[\r\n])`,
+    String.raw`[\r\n]data: ?\{ ?"(?:error" ?: ?[{"]|type" ?: ?"error")`,
+  ].join('|'),
+  'g',
+)
+const LOOKS_LIKE_INFERENCE = /"choices" ?:|"type" ?: ?"response\./
+/** Longer than any mark. */
+const CARRY_LENGTH = 64
+const EVENT_END = /(?:\r\n|\r(?!\n)|\n){2}/
+
+/** Tells whether an event stream ended whole, by searching its bytes for an end mark instead of parsing events. */
+export class StreamEnd {
+  #mustBeMarked: boolean
+  #finishesDue: number
+  #sawDone = false
+  #sawMark = false
+  #markedEventEnded = false
+  #carry = '\n'
+
+  /** `choices` is how many finish reasons make a whole chat answer. */
+  constructor(operation: string, choices = 1) {
+    this.#mustBeMarked = MARKS_ITS_END.test(operation)
+    this.#finishesDue = choices
+  }
+
+  feed(chunk: Buffer): void {
+    if (this.isWhole && this.#mustBeMarked) return
+    let text = this.#carry + chunk.toString('latin1')
+    this.#mustBeMarked ||= LOOKS_LIKE_INFERENCE.test(text)
+
+    let searched = 0
+    MARK.lastIndex = 0
+    for (let mark = MARK.exec(text); mark; mark = MARK.exec(text)) {
+      searched = MARK.lastIndex
+      if (mark[1]) this.#sawDone = true
+      if (mark[2] && --this.#finishesDue > 0) continue
+      this.#sawMark = true
+      break
+    }
+    if (searched > 0) text = text.slice(searched)
+    // The mark comes early in its event, and a client drops an event that no blank line ends.
+    if (this.#sawMark) this.#markedEventEnded ||= EVENT_END.test(text)
+    this.#carry = text.slice(-CARRY_LENGTH)
+  }
+
+  get isWhole(): boolean {
+    return !this.#mustBeMarked || this.#sawDone || this.#markedEventEnded
+  }
+}

@@ -1,0 +1,65 @@
+import { readError, type ApiError } from './api-error.js'
+import { member, parseJson } from './json-scan.js'
+
+export type StreamEvent =
+  /** Tells the caller nothing that another backend's stream wouldn't. */
+  | { kind: 'preamble' }
+  | { kind: 'output' }
+  /** `status` is what the same error would have had outside a stream. A vague one may be explained by the next. */
+  | { kind: 'error'; status: number; error: ApiError; isVague: boolean }
+
+const PREAMBLE: StreamEvent = { kind: 'preamble' }
+const OUTPUT: StreamEvent = { kind: 'output' }
+
+const PREAMBLE_TYPES = new Set([
+  'response.created',
+  'response.queued',
+  'response.in_progress',
+  'response.content_part.added',
+  'response.reasoning_summary_part.added',
+  'keepalive',
+  'ping',
+])
+
+/** Classifies one server-sent event of chat, completions or the Responses API. What is unknown counts as output. */
+export function classifyEvent(name: string | undefined, data: string): StreamEvent {
+  const event = parseJson(data)
+  const type = member(event, 'type') ?? name
+  const response = member(event, 'response')
+
+  if (type === 'error' || name === 'error' || member(event, 'error')) return errorEvent(event ?? data)
+  if (type === 'response.failed') return errorEvent(member(response, 'error'))
+  // A background response runs on without its stream, and its caller needs the ID at once.
+  if (member(response, 'background') === true) return OUTPUT
+  if (data.trim() === '' || PREAMBLE_TYPES.has(type as string)) return PREAMBLE
+  if (type === 'response.output_item.added') {
+    // An empty message is only an announcement. A tool call may already have had its effect.
+    const itemType = member(member(event, 'item'), 'type')
+    return itemType === 'message' || itemType === 'reasoning' ? PREAMBLE : OUTPUT
+  }
+  const choices = member(event, 'choices')
+  return Array.isArray(choices) && !choices.some(hasOutput) ? PREAMBLE : OUTPUT
+}
+
+function hasOutput(choice: unknown): boolean {
+  if (member(choice, 'finish_reason') || member(choice, 'text')) return true
+  return Object.entries(member(choice, 'delta') ?? {}).some(
+    ([key, value]) => key !== 'role' && (Array.isArray(value) ? value.length > 0 : Boolean(value)),
+  )
+}
+
+const STATUS_BY_WORDING: readonly (readonly [RegExp, number])[] = [
+  [/rate.?limit|too.?many.?requests|no.?capacity|resource.?exhausted|^tokens$|^requests$/i, 429],
+  [/server.?(?:error|had)|internal|overloaded|unavailable|time.?out|timed out|^api_error$/i, 500],
+  [/invalid.?api.?key|authentication|unauthorized/i, 401],
+]
+
+function errorEvent(payload: unknown): StreamEvent {
+  const error = readError(payload)
+  const labels = [error.code, error.type].filter((label) => label !== '' && label !== 'error')
+  const clues = labels.length > 0 ? labels : [error.message]
+  const worded = STATUS_BY_WORDING.find(([wording]) => clues.some((clue) => wording.test(clue)))?.[1]
+  // A label that we don't know is most likely about the request. An error with no label at all is the server's.
+  const status = /^[45]\d\d$/.test(error.code) ? Number(error.code) : (worded ?? (labels.length > 0 ? 400 : 500))
+  return { kind: 'error', status, error, isVague: labels.length === 0 && error.message === '' }
+}
