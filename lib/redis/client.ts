@@ -1,0 +1,44 @@
+// Makes clients of the official package, and names the little that is used of them in versions 5 and 6 alike.
+import { createClient, RESP_TYPES } from 'redis'
+
+/** What `createClient()` or `createCluster()` of the `redis` package returns. */
+export interface RedisClient {
+  duplicate(overrides?: never): unknown
+  withTypeMapping(mapping: never): unknown
+}
+
+/** Strings in replies arrive as Buffers. */
+export interface Client {
+  readonly options?: { database?: number; socket?: object }
+  on(event: 'error' | 'node-error', listener: (error: unknown) => void): unknown
+  connect(): Promise<unknown>
+  destroy(): unknown
+  /** A cluster has none. */
+  unref?(): void
+  get(key: string): Promise<Buffer | null>
+  pSetEx(key: string, ttlMs: number, value: string | Buffer): Promise<unknown>
+  del(key: string): Promise<number>
+  eval(script: string, options: { keys: string[]; arguments: string[] }): Promise<unknown>
+  subscribe(channel: string, listener: (message: string) => void): Promise<void>
+  unsubscribe(channel: string): Promise<void>
+}
+
+/** Makes a client that is not yet connected. `signal` ends its socket, even one that is still connecting. */
+export type OpenClient = (signal: AbortSignal) => Client
+
+const commandOptions = { typeMapping: { [RESP_TYPES.BLOB_STRING]: Buffer } }
+
+// The client's own reconnection would keep the process alive with its timers, and never notices a frozen server.
+const socketOptions = (signal: AbortSignal) => ({ reconnectStrategy: false, signal }) as const
+
+export function clientFromUrl(url: string): OpenClient {
+  return (signal) => createClient({ url, RESP: 2, commandOptions, socket: socketOptions(signal) })
+}
+
+export function copyOfClient(client: RedisClient): OpenClient {
+  const { options } = client as Pick<Client, 'options'>
+  return (signal) => {
+    const socket = { ...options?.socket, ...socketOptions(signal) }
+    return client.duplicate({ commandOptions, clientSideCache: undefined, socket } as never) as Client
+  }
+}

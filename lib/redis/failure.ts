@@ -1,0 +1,25 @@
+import { codeOf } from '../errors.js'
+
+/** Redis did not do what was asked. It has no `cause`: the client's errors and Redis's replies can quote a password. */
+export class RedisFailure extends Error {
+  override readonly name = 'RedisFailure'
+  readonly code = 'BALANCER_REDIS'
+
+  /** `reason` is a short code, such as `ECONNREFUSED`, `WRONGPASS` or `TIMEOUT`. */
+  constructor(readonly reason: string) {
+    super(`Redis failed: ${reason}`)
+  }
+
+  /** Redis turned one command down, and a new connection would fare no better. */
+  get isRefusal(): boolean {
+    return ['ERR', 'OOM', 'NOPERM', 'MISCONF', 'WRONGTYPE'].includes(this.reason)
+  }
+}
+
+export function toFailure(error: unknown): RedisFailure {
+  if (error instanceof RedisFailure) return error
+  const message = error instanceof Error ? error.message : ''
+  // Redis 6 wraps an error inside a script in an ERR of its own.
+  const reply = /-(READONLY|OOM)\b/.exec(message) ?? /^([A-Z]{3,16}) /.exec(message)
+  return new RedisFailure(codeOf(error) ?? reply?.[1] ?? 'DISCONNECTED')
+}
