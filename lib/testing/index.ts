@@ -1,0 +1,5 @@
+export { Simulator } from './simulator/simulator.js'
+export type { RecordedRequest, SimulatorStats } from './simulator/simulator.js'
+export type { DeploymentStats } from './simulator/deployment.js'
+export type { Fault } from './simulator/faults.js'
+export type { DeploymentOptions, LatencyOptions, SimulatorOptions } from './simulator/options.js'

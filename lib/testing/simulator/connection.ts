@@ -1,0 +1,72 @@
+import type { ServerResponse } from 'node:http'
+import { MAX_TIMER_MS } from '../../config/values.js'
+import type { Clock } from './clock.js'
+import type { Reply, ReplyHeaders } from './replies.js'
+
+/** The way back to one caller. Every wait ends when the caller leaves. */
+export class Connection {
+  readonly #response: ServerResponse
+  readonly #clock: Clock
+
+  constructor(response: ServerResponse, clock: Clock) {
+    this.#response = response
+    this.#clock = clock
+  }
+
+  get closed(): boolean {
+    return this.#response.destroyed
+  }
+
+  addHeaders(headers: ReplyHeaders = {}): void {
+    for (const [name, value] of Object.entries(headers)) this.#response.setHeader(name, value)
+  }
+
+  send({ status, headers, body = '' }: Reply): void {
+    if (this.closed) return
+    const raw = typeof body === 'string' || body instanceof Uint8Array
+    if (!raw) this.addHeaders({ 'content-type': 'application/json' })
+    this.addHeaders(headers)
+    this.#response.statusCode = status
+    this.#response.end(raw ? body : JSON.stringify(body))
+  }
+
+  async write(text: string): Promise<void> {
+    if (!this.#response.write(text)) await this.#until('drain')
+  }
+
+  end(text = ''): void {
+    this.#response.end(text)
+  }
+
+  /** Closes the socket after what has been written, with the reply unfinished. */
+  cut(): void {
+    this.#response.socket?.destroySoon()
+  }
+
+  reset(): void {
+    if (!this.closed) this.#response.socket?.resetAndDestroy()
+  }
+
+  stall(): Promise<void> {
+    return this.#until('close')
+  }
+
+  /** Aiming at a time, not a duration, keeps a long stream on pace though timers are coarse. */
+  async sleepUntil(simulatedTime: number): Promise<void> {
+    const realMs = this.#clock.realMs(simulatedTime - this.#clock.now())
+    if (realMs >= 0.5) await this.#until('close', Math.min(Math.ceil(realMs), MAX_TIMER_MS))
+  }
+
+  #until(event: 'drain' | 'close', timeoutMs?: number): Promise<void> {
+    if (this.closed) return Promise.resolve()
+    return new Promise((resolve) => {
+      const done = (): void => {
+        clearTimeout(timer)
+        this.#response.off(event, done).off('close', done)
+        resolve()
+      }
+      const timer = timeoutMs === undefined ? undefined : setTimeout(done, timeoutMs)
+      this.#response.on(event, done).on('close', done)
+    })
+  }
+}

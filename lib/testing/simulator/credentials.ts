@@ -1,0 +1,20 @@
+import type { IncomingHttpHeaders } from 'node:http'
+import type { Settings } from './options.js'
+import { ApiError } from './replies.js'
+
+/** Every credential that is sent must be right, so that a stray one shows up in tests. */
+export function checkCredentials(headers: IncomingHttpHeaders, azure: boolean, settings: Settings): void {
+  const { acceptsKey, acceptsToken } = settings
+  if (!acceptsKey && !acceptsToken) return
+
+  const checks: unknown[] = []
+  if (headers['api-key'] !== undefined) checks.push(azure && acceptsKey?.(String(headers['api-key'])))
+  if (headers.authorization !== undefined) {
+    const token = /^Bearer +(.+)$/i.exec(headers.authorization)?.[1]
+    checks.push(token && (acceptsKey?.(token) || acceptsToken?.(token)))
+  }
+  if (checks.length > 0 && checks.every(Boolean)) return
+  throw azure
+    ? new ApiError(401, '401', 'Access denied due to an invalid subscription key or token.')
+    : new ApiError(401, 'invalid_api_key', 'Incorrect API key provided.')
+}

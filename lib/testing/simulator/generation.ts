@@ -1,0 +1,57 @@
+// Sends an accepted call's answer at the pace of its deployment. Each function returns the tokens it generated.
+import type { Connection } from './connection.js'
+import type { StreamFault } from './faults.js'
+import type { Answer, EventStream } from './operations/operation.js'
+import type { Latency } from './options.js'
+
+export interface Pace extends Latency {
+  startedAt: number
+}
+
+function timeOf(tokenCount: number, pace: Pace): number {
+  return pace.startedAt + pace.firstTokenMs + tokenCount * pace.perTokenMs
+}
+
+export async function generateWhole(
+  tokenCount: number,
+  pace: Pace,
+  connection: Connection,
+  now: () => number,
+): Promise<number> {
+  await connection.sleepUntil(timeOf(tokenCount, pace))
+  if (!connection.closed || pace.perTokenMs === 0) return tokenCount
+  return Math.max(0, Math.min(tokenCount, Math.floor((now() - timeOf(0, pace)) / pace.perTokenMs)))
+}
+
+export async function generateStream(
+  tokens: Answer['tokens'],
+  events: EventStream,
+  pace: Pace,
+  connection: Connection,
+  fault: StreamFault | undefined,
+): Promise<number> {
+  connection.addHeaders({ 'content-type': 'text/event-stream; charset=utf-8', 'cache-control': 'no-cache' })
+  if (fault?.kind === 'stream-error') connection.addHeaders(fault.headers)
+  await connection.write(events.preamble())
+
+  let generated = 0
+  for (const token of fault ? tokens.slice(0, fault.afterTokens ?? 0) : tokens) {
+    await connection.sleepUntil(timeOf(generated + 1, pace))
+    if (connection.closed) return generated
+    await connection.write(events.token(token))
+    generated++
+  }
+
+  if (!fault) connection.end(events.ending())
+  else if (fault.kind === 'stream-error') connection.end(events.failure(streamError(fault.code, fault.message)))
+  else if (fault.kind === 'stall') await connection.stall()
+  else if (fault.clean) connection.end()
+  else connection.cut()
+  return generated
+}
+
+function streamError(code = 'rate_limit_exceeded', message?: string): Parameters<EventStream['failure']>[0] {
+  return code.startsWith('rate_limit')
+    ? { type: 'too_many_requests', code, message: message ?? 'Requests to this deployment have exceeded its limit.' }
+    : { type: 'server_error', code, message: message ?? 'The server had an error while processing your request.' }
+}

@@ -1,0 +1,167 @@
+import { invalid, isRecord, readChoice, readLine, readMs, readNumber, readObject } from '../../config/values.js'
+
+export interface LatencyOptions {
+  /** Time before an answer's first token. Default 0. */
+  firstTokenMs?: number | undefined
+  /** Time for each token that is generated. Default 0. */
+  perTokenMs?: number | undefined
+}
+
+export interface DeploymentOptions {
+  /** `'standard'` (the default) counts per minute; `'provisioned'` (PTU) is a leaky bucket. */
+  type?: 'standard' | 'provisioned' | undefined
+  /** The token limit, or the rate at which a provisioned bucket drains. Default for standard: no limit. */
+  tokensPerMinute?: number | undefined
+  /** Standard only. Rejected requests count too. Default: no limit. */
+  requestsPerMinute?: number | undefined
+  /** Standard only. The window over which requests are counted; Azure's is 1,000 or 10,000. Default 10,000. */
+  requestWindowMs?: number | undefined
+  /** Provisioned only. The bucket holds this much time's worth of `tokensPerMinute`. Default 60,000. */
+  burstMs?: number | undefined
+  /** A call whose prompt and `max_tokens` come to more gets `context_length_exceeded`. Default: no limit. */
+  contextTokens?: number | undefined
+  /** Over the simulator's. */
+  latency?: LatencyOptions | undefined
+}
+
+export interface SimulatorOptions {
+  /** Begins every answer, and is sent as `x-ms-region`. Default `'simulator'`. */
+  name?: string | undefined
+  /** On 127.0.0.1. Default: a free one. */
+  port?: number | undefined
+  /** A path, such as `/ai`, that every request must begin with. It is part of `url`. */
+  prefix?: string | undefined
+  /** The key, or keys, to accept. With neither this nor `bearerToken`, no credential is needed. */
+  apiKey?: string | readonly string[] | undefined
+  /** The Bearer token, or tokens, to accept, or a function that judges one. */
+  bearerToken?: string | readonly string[] | ((token: string) => boolean) | undefined
+  /** By name; any other name gets a 404. Default: every name is served, with no limits. */
+  deployments?: Record<string, DeploymentOptions> | undefined
+  /** How long answers take. Default: no time. */
+  latency?: LatencyOptions | undefined
+  /** Simulated seconds per real second. Times you give are simulated; waits that replies state are real. Default 1. */
+  speed?: number | undefined
+  /** How many of the latest requests `requests` keeps. 0 switches recording off. Default 1,000. */
+  maxRecorded?: number | undefined
+  /** How many responses, items, files and batches are kept, together. The oldest go first. Default 10,000. */
+  maxStored?: number | undefined
+}
+
+export interface Latency {
+  firstTokenMs: number
+  perTokenMs: number
+}
+
+export type LimitSettings =
+  | { type: 'standard'; tokensPerMinute: number; requestsPerMinute: number; requestWindowMs: number }
+  | { type: 'provisioned'; tokensPerMinute: number; burstMs: number }
+
+export interface DeploymentSettings {
+  limit: LimitSettings
+  contextTokens: number
+  latency: Latency
+}
+
+export type Accepts = (secret: string) => boolean
+
+export interface Settings {
+  name: string
+  port: number
+  prefix: string
+  acceptsKey: Accepts | undefined
+  acceptsToken: Accepts | undefined
+  deployments: Map<string, DeploymentSettings>
+  /** For names that are not listed, when those are served. */
+  anyDeployment: DeploymentSettings | undefined
+  speed: number
+  maxRecorded: number
+  maxStored: number
+}
+
+export function readSettings(value: unknown): Settings {
+  const options = readObject(value, 'of the simulator', [
+    'name',
+    'port',
+    'prefix',
+    'apiKey',
+    'bearerToken',
+    'deployments',
+    'latency',
+    'speed',
+    'maxRecorded',
+    'maxStored',
+  ])
+  const { bearerToken, deployments } = options
+  if (deployments != null && !isRecord(deployments))
+    throw invalid('deployments', 'give an object such as { chat: {} }.')
+  const latency = readLatency(options.latency, 'latency', { firstTokenMs: 0, perTokenMs: 0 })
+  return {
+    name: readName(options.name ?? 'simulator'),
+    port: readNumber(options.port, 'port', { max: 65535, whole: true }) ?? 0,
+    prefix: readPrefix(options.prefix ?? ''),
+    acceptsKey: readSecrets(options.apiKey, 'apiKey'),
+    acceptsToken:
+      typeof bearerToken === 'function' ? (bearerToken as Accepts) : readSecrets(bearerToken, 'bearerToken'),
+    deployments: new Map(
+      Object.entries(deployments ?? {}).map(([name, one]) => [
+        name,
+        readDeployment(one, `deployments.${name}`, latency),
+      ]),
+    ),
+    anyDeployment: deployments == null ? readDeployment({}, 'deployments', latency) : undefined,
+    speed: readNumber(options.speed, 'speed', { min: 0.001, max: 1e6 }) ?? 1,
+    maxRecorded: readNumber(options.maxRecorded, 'maxRecorded', { whole: true }) ?? 1000,
+    maxStored: readNumber(options.maxStored, 'maxStored', { whole: true }) ?? 10_000,
+  }
+}
+
+function readName(value: unknown): string {
+  const name = readLine(value, 'name')
+  if (/[^ -~]/.test(name)) throw invalid('name', 'use ASCII only, since it is sent in a header.')
+  return name
+}
+
+function readPrefix(value: unknown): string {
+  if (typeof value !== 'string' || /[^\w\-.~/]/.test(value)) throw invalid('prefix', 'give a plain path such as "/ai".')
+  return `/${value}`.replace(/\/+/g, '/').replace(/\/$/, '')
+}
+
+function readSecrets(value: unknown, option: string): Accepts | undefined {
+  if (value == null) return undefined
+  const secrets = new Set([value].flat().map((secret) => readLine(secret, option)))
+  return (secret) => secrets.has(secret)
+}
+
+function readLatency(value: unknown, option: string, fallback: Latency): Latency {
+  const latency = readObject(value, option, ['firstTokenMs', 'perTokenMs'])
+  return {
+    firstTokenMs: readMs(latency.firstTokenMs, `${option}.firstTokenMs`) ?? fallback.firstTokenMs,
+    perTokenMs: readMs(latency.perTokenMs, `${option}.perTokenMs`) ?? fallback.perTokenMs,
+  }
+}
+
+function readDeployment(value: unknown, option: string, latency: Latency): DeploymentSettings {
+  const type = readChoice(isRecord(value) ? value.type : undefined, `${option}.type`, ['standard', 'provisioned'])
+  const ofType = type === 'provisioned' ? (['burstMs'] as const) : (['requestsPerMinute', 'requestWindowMs'] as const)
+  const given = readObject(value, option, ['type', 'tokensPerMinute', ...ofType, 'contextTokens', 'latency'])
+  const positive = (key: keyof typeof given, fallback: number): number =>
+    readNumber(given[key], `${option}.${key}`, { min: 1 }) ?? fallback
+
+  const tokensPerMinute = positive('tokensPerMinute', Infinity)
+  if (type === 'provisioned' && tokensPerMinute === Infinity) {
+    throw invalid(`${option}.tokensPerMinute`, 'give the capacity of this provisioned deployment.')
+  }
+  return {
+    limit:
+      type === 'provisioned'
+        ? { type, tokensPerMinute, burstMs: positive('burstMs', 60_000) }
+        : {
+            type: 'standard',
+            tokensPerMinute,
+            requestsPerMinute: positive('requestsPerMinute', Infinity),
+            requestWindowMs: positive('requestWindowMs', 10_000),
+          },
+    contextTokens: positive('contextTokens', Infinity),
+    latency: readLatency(given.latency, `${option}.latency`, latency),
+  }
+}
