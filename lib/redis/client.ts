@@ -7,12 +7,17 @@ export interface RedisClient {
   withTypeMapping(mapping: never): unknown
 }
 
+interface NodeOptions {
+  database?: number
+  socket?: object
+}
+
 /** Strings in replies arrive as Buffers. */
 export interface Client {
-  readonly options?: { database?: number; socket?: object }
+  readonly options?: NodeOptions
   on(event: 'error' | 'node-error', listener: (error: unknown) => void): unknown
   connect(): Promise<unknown>
-  destroy(): unknown
+  destroy(): void
   /** A cluster has none. */
   unref?(): void
   get(key: string): Promise<Buffer | null>
@@ -36,9 +41,13 @@ export function clientFromUrl(url: string): OpenClient {
 }
 
 export function copyOfClient(client: RedisClient): OpenClient {
-  const { options } = client as Pick<Client, 'options'>
+  // A cluster keeps the socket options of its nodes in `defaults`, and `duplicate` would replace that whole.
+  const { options, _options: cluster } = client as Pick<Client, 'options'> & { _options?: { defaults?: NodeOptions } }
   return (signal) => {
-    const socket = { ...options?.socket, ...socketOptions(signal) }
-    return client.duplicate({ commandOptions, clientSideCache: undefined, socket } as never) as Client
+    const withSocket = (node?: NodeOptions): NodeOptions => ({ socket: { ...node?.socket, ...socketOptions(signal) } })
+    const overrides = cluster
+      ? { defaults: { ...cluster.defaults, ...withSocket(cluster.defaults) } }
+      : withSocket(options)
+    return client.duplicate({ commandOptions, clientSideCache: undefined, ...overrides } as never) as Client
   }
 }

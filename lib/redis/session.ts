@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events'
 import type { Client } from './client.js'
 import { within } from './deadline.js'
 import { RedisFailure, toFailure } from './failure.js'
@@ -17,6 +18,8 @@ export class Session {
   constructor(settings: RedisSettings, onEnd: (failure: RedisFailure) => void) {
     this.#settings = settings
     this.#onEnd = onEnd
+    // Each socket listens, and a cluster has many.
+    setMaxListeners(0, this.signal)
   }
 
   get signal(): AbortSignal {
