@@ -87,7 +87,7 @@ t.test('is bounded while Redis is frozen or dead, and recovers', needsRedis(), a
 })
 
 t.test('shows no password, even when Redis quotes it', needsRedis(), async (t) => {
-  const redis = await startRedis(t, ['--rename-command', 'AUTH', ''])
+  const redis = await startRedis(t, ['--rename-command', 'AUTH', '', '--rename-command', 'HELLO', ''])
   const store = open(t, { url: redis.url.replace('//', '//:hunter2@') })
   const error = await store.get('key').catch((error) => error)
   t.equal(error.reason, 'ERR')
