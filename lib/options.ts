@@ -63,7 +63,7 @@ export interface Logger {
 export interface LoadBalancerOptions {
   backends: readonly BackendOptions[]
   /** Origins to balance besides the backends' own, or `'*'` for every request. */
-  origins?: '*' | string | URL | RegExp | readonly (string | URL | RegExp)[] | undefined
+  origins?: string | URL | RegExp | readonly (string | URL | RegExp)[] | undefined
   /** Carries all other requests, and is never closed by the balancer. Defaults to the global dispatcher. */
   passthrough?: Dispatcher | undefined
   /** Options for every backend's `Pool`. Header and body timeouts default to 10 minutes. */

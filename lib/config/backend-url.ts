@@ -1,0 +1,58 @@
+import { INFERENCE_OPERATIONS } from '../protocol/paths.js'
+import { invalid } from './values.js'
+
+export interface BackendUrl {
+  origin: string
+  host: string
+  prefix: string
+  api: 'azure' | 'openai' | undefined
+  isAzure: boolean
+}
+
+const AZURE_HOST =
+  /\.(?:(?:openai|services\.ai|cognitiveservices|inference\.ai|models\.ai)\.azure\.(?:com|us|cn)|azure-api\.(?:net|us|cn)|api\.cognitive\.(?:microsoft\.(?:com|us)|azure\.cn))\.?$/
+const OPENAI_HOST = /(?:^|\.)api\.openai\.com\.?$/
+const OPENAI_BASE = /\/(?:v1|v1beta\/openai)$/
+
+/** A bare host means https. The text is never quoted in an error: it might be a key in the wrong place. */
+export function readUrl(value: unknown, option: string): URL {
+  const text = value instanceof URL ? value.href : typeof value === 'string' ? value.trim() : ''
+  const href = /^[a-z][a-z\d+.-]*:\/\//i.test(text) ? text : `https://${text}`
+  const url = !/^\/(?!\/)|^https?:?\/(?!\/)|^https?\/\//i.test(text) && URL.canParse(href) ? new URL(href) : undefined
+  if (!url || (url.protocol !== 'https:' && url.protocol !== 'http:')) {
+    throw invalid(option, 'give a host such as "my-resource.openai.azure.com", or an http or https URL.')
+  }
+  if (url.username || url.password) {
+    throw invalid(option, 'remove the user name and password, and give a credential as apiKey or in headers.')
+  }
+  return url
+}
+
+export function readBackendUrl(value: unknown, option: string, statedApi: BackendUrl['api']): BackendUrl {
+  const url = readUrl(value, option)
+  if ([...url.searchParams.keys()].some((name) => name !== 'api-version')) {
+    throw invalid(option, 'remove the query. A key goes in apiKey, and other parameters on the client.')
+  }
+
+  const isAzureHost = AZURE_HOST.test(url.hostname)
+  const isOpenAiHost = OPENAI_HOST.test(url.hostname)
+  let prefix = withoutOperation(url.pathname.replace(/\/+$/, ''))
+  const api = statedApi ?? (OPENAI_BASE.test(prefix) || isOpenAiHost ? 'openai' : isAzureHost ? 'azure' : undefined)
+
+  // An Azure path brings its own /openai, and an OpenAI operation needs a base to stand on.
+  if (api === 'azure') prefix = prefix.replace(/\/openai(?:\/v1)?$/, '')
+  if (api === 'openai' && prefix === '') prefix = isOpenAiHost ? '/v1' : isAzureHost ? '/openai/v1' : ''
+  return { origin: url.origin, host: url.host, prefix, api, isAzure: isAzureHost || api === 'azure' }
+}
+
+/** The portal's "target URI" runs on into a deployment and an operation. */
+function withoutOperation(path: string): string {
+  const beforeDeployment = /^(.*?)\/openai\/deployments(?:\/|$)/.exec(path)?.[1]
+  if (beforeDeployment !== undefined) return beforeDeployment
+  for (const operation of INFERENCE_OPERATIONS) {
+    const base = path.endsWith(`/${operation}`) ? path.slice(0, -operation.length - 1) : ''
+    if (OPENAI_BASE.test(base)) return base
+    if (base.endsWith('/openai')) return base.slice(0, -'/openai'.length)
+  }
+  return path
+}

@@ -1,0 +1,130 @@
+import type { Pool } from 'undici'
+import type { Dialect } from '../protocol/dialect.js'
+import { readAccess, type Access } from './access.js'
+import { readBackendUrl } from './backend-url.js'
+import { readPoolOptions } from './pool-options.js'
+import { invalid, isRecord, readBoolean, readChoice, readLine, readNumber, readObject } from './values.js'
+
+/** One backend's options, checked and with the defaults filled in. */
+export interface BackendConfig extends Dialect {
+  /** Name and URL. A backend with the same ID is the same backend, after `setBackends` or in another process. */
+  id: string
+  name: string
+  /** How errors in its options refer to it. */
+  label: string
+  url: string
+  origin: string
+  priority: number
+  weight: number
+  models: ReadonlyMap<string, string> | undefined
+  home: boolean
+  maxConcurrent: number
+  access: Access
+  pool: Pool.Options
+}
+
+const KNOWN = [
+  'url',
+  'priority',
+  'weight',
+  'name',
+  'apiKey',
+  'tokenProvider',
+  'headers',
+  'api',
+  'models',
+  'home',
+  'maxConcurrent',
+  'pool',
+] as const
+
+export function readBackends(value: unknown, basePool: Pool.Options): BackendConfig[] {
+  if (!Array.isArray(value) || value.length === 0) {
+    throw invalid('backends', 'give an array with at least one backend, such as [{ url: "a.openai.azure.com" }].')
+  }
+  const backends: BackendConfig[] = []
+  const names = new Set<string>()
+  for (const [index, options] of value.entries()) backends.push(readBackend(options, index, names, basePool))
+  checkTogether(backends)
+  return backends
+}
+
+function readBackend(value: unknown, index: number, names: Set<string>, basePool: Pool.Options): BackendConfig {
+  const at = `backends[${index}]`
+  if (!isRecord(value)) throw invalid(at, 'give an object, such as { url: "a.openai.azure.com" }.')
+  const givenName = value.name == null ? undefined : readLine(value.name, `name of ${at}`)
+  let label = givenName === undefined ? at : `${at} (${givenName})`
+  const option = (name: string): string => `${name} of ${label}`
+
+  // A misspelt url is better reported as unknown than as missing.
+  if (value.url == null) readObject(value, label, KNOWN)
+  const statedApi = readChoice(value.api, option('api'), ['azure', 'openai'])
+  const { origin, host, prefix, api, isAzure } = readBackendUrl(value.url, option('url'), statedApi)
+  // A host with no dot or port might be a key in the wrong place.
+  if (givenName === undefined && /[.:]/.test(host)) label = `${at} (${host}${prefix})`
+  const options = readObject(value, label, KNOWN)
+
+  if (givenName !== undefined && names.has(givenName)) throw invalid(option('name'), 'give each backend its own name.')
+  const name = givenName ?? unusedName(host + prefix, names)
+  names.add(name)
+
+  const access = readAccess(options, option)
+  return {
+    id: `${name} ${origin}${prefix}`,
+    name,
+    label,
+    url: origin + prefix,
+    origin,
+    prefix,
+    api,
+    isAzure,
+    priority: readNumber(options.priority, option('priority'), { min: -1e9, max: 1e9 }) ?? 1,
+    weight: readNumber(options.weight, option('weight')) ?? 1,
+    models: readModels(options.models, option('models')),
+    home: readBoolean(options.home, option('home')) ?? false,
+    maxConcurrent: readNumber(options.maxConcurrent, option('maxConcurrent'), { min: 1, whole: true }) ?? Infinity,
+    access,
+    ownsCredential: access.ownsCredential,
+    pool: readPoolOptions(options.pool, option('pool'), basePool),
+  }
+}
+
+function unusedName(base: string, names: ReadonlySet<string>): string {
+  let name = base
+  for (let count = 2; names.has(name); count++) name = `${base}#${count}`
+  return name
+}
+
+function readModels(value: unknown, option: string): Map<string, string> | undefined {
+  if (value == null) return undefined
+  const entries =
+    value instanceof Map ? [...(value as Map<unknown, unknown>)] : isRecord(value) && Object.entries(value)
+  if (!entries || entries.length === 0) {
+    throw invalid(option, 'give { requestedName: nameOnThisBackend }, or leave it out to serve every model.')
+  }
+  return new Map(
+    entries.map(([requested, local]) => {
+      const name = readLine(local, option)
+      if (name === '.' || name === '..') throw invalid(option, 'a name of only dots would alter the path. Rename it.')
+      return [readLine(requested, option), name]
+    }),
+  )
+}
+
+function checkTogether(backends: readonly BackendConfig[]): void {
+  if (backends.every(({ weight }) => weight === 0)) throw invalid('backends', 'give at least one a weight above 0.')
+
+  const [home, secondHome] = backends.filter((backend) => backend.home)
+  if (home && secondHome) throw invalid(`home of ${secondHome.label}`, `${home.label} is home already. Keep one.`)
+
+  const borrowers = backends.filter(({ ownsCredential }) => !ownsCredential)
+  const azure = borrowers.find(({ isAzure }) => isAzure)
+  const other = borrowers.find(({ isAzure }) => !isAzure)
+  if (azure && other) {
+    throw invalid(
+      `apiKey of ${other.label}`,
+      `it is not set, so this backend would get the same credential as the Azure backend ${azure.label}. ` +
+        `Give it an apiKey or tokenProvider, apiKey: false for none, or api: 'azure' if it is a gateway to Azure.`,
+    )
+  }
+}

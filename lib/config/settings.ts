@@ -1,0 +1,131 @@
+import { constants } from 'node:buffer'
+import type { Dispatcher, Pool } from 'undici'
+import type { LoadBalancerOptions, Logger } from '../options.js'
+import type { SharedState } from '../shared-state.js'
+import { readUrl } from './backend-url.js'
+import { readBackends, type BackendConfig } from './backends.js'
+import { DEFAULT_POOL, readPoolOptions } from './pool-options.js'
+import { invalid, readChoice, readInstance, readMs, readNumber, readObject } from './values.js'
+
+export interface Cooldown {
+  defaultMs: number
+  maxMs: number
+  probeMs: number
+  failures: number
+}
+
+export interface StreamSettings {
+  hold: 'preamble' | 'all' | 'none'
+  firstOutputTimeoutMs: number | undefined
+  idleTimeoutMs: number | undefined
+}
+
+export type Origins = '*' | readonly (string | RegExp)[]
+
+/** The balancer's options, checked and with the defaults filled in. */
+export interface Settings {
+  backends: BackendConfig[]
+  origins: Origins
+  passthrough: Dispatcher | undefined
+  pool: Pool.Options
+  factory: LoadBalancerOptions['factory']
+  cooldown: Cooldown
+  maxReplayBytes: number
+  stream: StreamSettings
+  maxWaitMs: number
+  spillAfterMs: number
+  maxQueued: number
+  maxQueuedBytes: number
+  state: SharedState | undefined
+  logger: Logger | undefined
+}
+
+const MIB = 1024 * 1024
+const KNOWN = [
+  'backends',
+  'origins',
+  'passthrough',
+  'pool',
+  'factory',
+  'cooldown',
+  'maxReplayBytes',
+  'stream',
+  'maxWaitMs',
+  'spillAfterMs',
+  'maxQueued',
+  'maxQueuedBytes',
+  'state',
+  'logger',
+] as const satisfies readonly (keyof LoadBalancerOptions)[]
+
+export function readSettings(value: unknown): Settings {
+  const options = readObject(value, 'of LoadBalancer', KNOWN)
+  const pool = readPoolOptions(options.pool, 'pool', DEFAULT_POOL)
+  if (options.factory != null && typeof options.factory !== 'function') {
+    throw invalid('factory', 'give a function (origin, options) that returns a dispatcher.')
+  }
+  // A JSON body is scanned as one string, which has a greatest length.
+  const replayRule = { whole: true, max: constants.MAX_STRING_LENGTH }
+  return {
+    backends: readBackends(options.backends, pool),
+    origins: readOrigins(options.origins),
+    passthrough: readInstance<Dispatcher>(
+      options.passthrough,
+      'passthrough',
+      ['dispatch'],
+      'give an undici dispatcher.',
+    ),
+    pool,
+    factory: (options.factory ?? undefined) as Settings['factory'],
+    cooldown: readCooldown(options.cooldown),
+    maxReplayBytes: readNumber(options.maxReplayBytes, 'maxReplayBytes', replayRule) ?? 64 * MIB,
+    stream: readStream(options.stream),
+    maxWaitMs: readMs(options.maxWaitMs, 'maxWaitMs') ?? 0,
+    spillAfterMs: readMs(options.spillAfterMs, 'spillAfterMs') ?? 0,
+    maxQueued: readNumber(options.maxQueued, 'maxQueued', { whole: true }) ?? 10_000,
+    maxQueuedBytes: readNumber(options.maxQueuedBytes, 'maxQueuedBytes', { whole: true }) ?? 256 * MIB,
+    state: readInstance<SharedState>(options.state, 'state', ['attach'], 'give new RedisState({ url }).'),
+    logger: readInstance<Logger>(
+      options.logger,
+      'logger',
+      ['debug', 'info', 'warn'],
+      'give a pino logger, or console.',
+    ),
+  }
+}
+
+function readCooldown(value: unknown): Cooldown {
+  const options = readObject(value, 'cooldown', ['defaultMs', 'maxMs', 'probeMs', 'failures'])
+  const givenDefaultMs = readMs(options.defaultMs, 'cooldown.defaultMs', 1)
+  const maxMs = readMs(options.maxMs, 'cooldown.maxMs', 1) ?? Math.max(300_000, givenDefaultMs ?? 0)
+  const defaultMs = givenDefaultMs ?? Math.min(10_000, maxMs)
+  if (defaultMs > maxMs) throw invalid('cooldown.defaultMs', 'give no more than cooldown.maxMs.')
+  return {
+    defaultMs,
+    maxMs,
+    probeMs: readMs(options.probeMs, 'cooldown.probeMs') ?? 250,
+    failures: readNumber(options.failures, 'cooldown.failures', { min: 1, whole: true }) ?? 3,
+  }
+}
+
+function readStream(value: unknown): StreamSettings {
+  const options = readObject(value, 'stream', ['hold', 'firstOutputTimeoutMs', 'idleTimeoutMs'])
+  return {
+    hold: readChoice(options.hold, 'stream.hold', ['preamble', 'all', 'none']) ?? 'preamble',
+    // As with undici's timeouts, 0 means none.
+    firstOutputTimeoutMs: readMs(options.firstOutputTimeoutMs, 'stream.firstOutputTimeoutMs') || undefined,
+    idleTimeoutMs: readMs(options.idleTimeoutMs, 'stream.idleTimeoutMs') || undefined,
+  }
+}
+
+function readOrigins(value: unknown): Origins {
+  const list: unknown[] = value == null ? [] : Array.isArray(value) ? value : [value]
+  if (list.some((origin) => typeof origin === 'string' && origin.trim() === '*')) return '*'
+  return list.map((origin, index) => {
+    // With g or y, a RegExp remembers its last match and fails every second test.
+    if (origin instanceof RegExp) return new RegExp(origin.source, origin.flags.replace(/[gy]/g, ''))
+    const url = readUrl(origin, `origins[${index}]`)
+    if (/\*|%2a/i.test(url.host)) throw invalid(`origins[${index}]`, 'give a RegExp to match several hosts.')
+    return url.origin
+  })
+}

@@ -1,0 +1,145 @@
+import type { EventEmitter } from 'node:events'
+import { performance } from 'node:perf_hooks'
+import { errors, getGlobalDispatcher, type Dispatcher } from 'undici'
+import { readBackends, type BackendConfig } from './config/backends.js'
+import type { Settings } from './config/settings.js'
+import { Reporter } from './reporter.js'
+import type { Clock } from './routing/clock.js'
+import { Router } from './routing/router.js'
+import type { Sharing } from './shared-state.js'
+import type { BalancerStats } from './stats.js'
+import { Exchange, type ExchangeHost } from './transport/exchange.js'
+import { isLegacy, Relay } from './transport/handlers.js'
+import { Pools, type Carrier } from './transport/pools.js'
+import { Scope } from './transport/scope.js'
+
+const systemClock: Clock = {
+  now: () => performance.now(),
+  setTimer(callback, ms) {
+    const timer = setTimeout(callback, ms)
+    return () => clearTimeout(timer)
+  },
+}
+
+/** The parts behind a `LoadBalancer`, wired together, and their life from construction to close. */
+export class Engine implements ExchangeHost {
+  readonly settings: Settings
+  readonly router: Router
+  readonly pools: Pools
+  readonly passthrough: Dispatcher
+  readonly #scope: Scope
+  readonly #sharing: Sharing | undefined
+  readonly #exchanges = new Set<Exchange>()
+  #first: BackendConfig
+  #onIdle: (() => void) | undefined
+  #closed: Promise<void> | undefined
+  #destroyed: Promise<void> | undefined
+  #detached: Promise<void> | undefined
+
+  constructor(settings: Settings, emitter: EventEmitter) {
+    const { backends } = settings
+    const reporter = new Reporter(emitter, settings.logger)
+    this.settings = settings
+    this.passthrough = settings.passthrough ?? getGlobalDispatcher()
+    this.router = new Router(backends, settings, systemClock, Math.random, reporter.emit)
+    this.pools = new Pools(settings.factory, (pool) => relayConnectionEvents(pool, emitter))
+    this.pools.setBackends(backends)
+    this.#scope = new Scope(settings.origins)
+    this.#scope.addBackends(backends)
+    this.#first = backends[0]!
+    this.#sharing = settings.state?.attach(this.router.fromOthers, (text, fields) => reporter.log('warn', text, fields))
+    this.router.others = this.#sharing
+  }
+
+  get endpoint(): string {
+    return this.#first.api === 'openai' ? this.#first.url : this.#first.origin
+  }
+
+  get stats(): BalancerStats {
+    return { pending: this.#exchanges.size, ...this.router.describe() }
+  }
+
+  get isClosed(): boolean {
+    return this.#closed !== undefined || this.isDestroyed
+  }
+
+  get isDestroyed(): boolean {
+    return this.#destroyed !== undefined
+  }
+
+  /** Balanced requests go by `carrier`, and all others to `rest`. */
+  dispatch(
+    options: Dispatcher.DispatchOptions,
+    handler: object,
+    carrier: Carrier,
+    rest: Pick<Dispatcher, 'dispatch'>,
+  ): void {
+    if (typeof handler !== 'object' || !handler) throw new errors.InvalidArgumentError('handler must be an object')
+    const givenPath = typeof options.path === 'string' ? options.path : ''
+    const path = this.#scope.claim(options.origin, givenPath)
+    if (path === undefined) {
+      this.#scope.warnIfMistaken(options.origin!, options.method, givenPath)
+      // Node's own WebSocket, up to Node 24, can't upgrade an HTTP/2 connection.
+      const needsHttp1 = options.upgrade && isLegacy(handler)
+      return void rest.dispatch(
+        needsHttp1 ? ({ ...options, allowH2: false } as typeof options) : options,
+        new Relay(handler),
+      )
+    }
+
+    const exchange = new Exchange(this, carrier, handler)
+    if (this.isClosed) return exchange.caller.fail(this.#closedError())
+    this.#exchanges.add(exchange)
+    exchange.start(options, path)
+  }
+
+  onFinished(exchange: Exchange): void {
+    this.#exchanges.delete(exchange)
+    if (this.#exchanges.size === 0) this.#onIdle?.()
+  }
+
+  setBackends(list: unknown): void {
+    if (this.isClosed) throw this.#closedError()
+    const backends = readBackends(list, this.settings.pool)
+    this.pools.setBackends(backends)
+    this.#scope.addBackends(backends)
+    this.router.setBackends(backends)
+    this.#first = backends[0]!
+  }
+
+  close(): Promise<void> {
+    return (this.#closed ??= this.#destroyed ?? this.#closeWhenIdle())
+  }
+
+  destroy(error: Error = new errors.ClientDestroyedError()): Promise<void> {
+    if (this.#destroyed) return this.#destroyed
+    // Set before any handler runs, since one may dispatch again.
+    this.#destroyed = Promise.resolve().then(async () => {
+      await Promise.all([this.pools.destroy(error), this.#detach()])
+    })
+    for (const exchange of this.#exchanges) exchange.terminate(error)
+    return this.#destroyed
+  }
+
+  async #closeWhenIdle(): Promise<void> {
+    if (this.#exchanges.size > 0) await new Promise<void>((resolve) => (this.#onIdle = resolve))
+    await (this.#destroyed ?? Promise.all([this.pools.close(), this.#detach()]))
+  }
+
+  #detach(): Promise<void> | undefined {
+    return (this.#detached ??= this.#sharing?.detach())
+  }
+
+  #closedError(): Error {
+    return this.isDestroyed ? new errors.ClientDestroyedError() : new errors.ClientClosedError()
+  }
+}
+
+/** As an `Agent` does. */
+function relayConnectionEvents(pool: Partial<EventEmitter>, balancer: EventEmitter): void {
+  for (const name of ['connect', 'disconnect', 'connectionError']) {
+    pool.on?.(name, (origin: URL, targets: Dispatcher[], ...error: unknown[]) =>
+      balancer.emit(name, origin, [balancer, ...targets], ...error),
+    )
+  }
+}

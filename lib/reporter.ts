@@ -1,0 +1,53 @@
+import type { EventEmitter } from 'node:events'
+import { debuglog } from 'node:util'
+import { toError } from './errors.js'
+import type { BalancerEvents, Emit } from './events.js'
+import type { Logger } from './options.js'
+
+const LOG_LINES: Record<keyof BalancerEvents, readonly [level: keyof Logger, message: string]> = {
+  attempt: ['debug', 'attempt ended'],
+  waited: ['debug', 'request left the queue'],
+  throttled: ['info', 'backend throttled'],
+  recovered: ['info', 'backend recovered'],
+  ejected: ['warn', 'backend ejected'],
+  exhausted: ['warn', 'no backend left'],
+}
+
+const debug = debuglog('openai-balancer')
+
+/** Tells listeners and the logger what happens. Neither can break a request by throwing. */
+export class Reporter {
+  readonly #emitter: EventEmitter
+  readonly #logger: Logger | undefined
+  #hasWarned = false
+
+  constructor(emitter: EventEmitter, logger: Logger | undefined) {
+    this.#emitter = emitter
+    this.#logger = logger
+  }
+
+  readonly emit: Emit = (name, event) => {
+    const [level, message] = LOG_LINES[name]
+    this.log(level, message, event)
+    try {
+      this.#emitter.emit(name, event)
+    } catch (error) {
+      this.#warnOnce(`A listener of the balancer's "${name}" event threw`, error)
+    }
+  }
+
+  log(level: keyof Logger, message: string, fields: object): void {
+    try {
+      if (this.#logger) this.#logger[level](fields, message)
+      else if (debug.enabled) debug('%s %j', message, fields)
+    } catch (error) {
+      this.#warnOnce("The balancer's logger threw", error)
+    }
+  }
+
+  #warnOnce(message: string, error: unknown): void {
+    if (this.#hasWarned) return
+    this.#hasWarned = true
+    process.emitWarning(message, { code: 'BALANCER_LISTENER_THREW', detail: toError(error).stack })
+  }
+}

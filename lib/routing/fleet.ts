@@ -1,0 +1,53 @@
+import type { BackendConfig } from '../config/backends.js'
+import { Backend } from './backend.js'
+import { Gate } from './gate.js'
+import { Tier } from './tier.js'
+
+/** One list of backends, arranged for routing. `setBackends` makes a new one. */
+export class Fleet {
+  readonly backends: readonly Backend[]
+  readonly home: Backend
+  /** Those with weight 0, which are asked only for what they may own. */
+  readonly drained: readonly Backend[]
+  readonly #byId: ReadonlyMap<string, Backend>
+  readonly #allTiers: readonly Tier[]
+  readonly #tiersForUnlistedModels: readonly Tier[]
+  readonly #tiersByModel = new Map<string, readonly Tier[]>()
+
+  /** Backends that were also in `previous` keep their state. */
+  constructor(configs: readonly BackendConfig[], previous?: Fleet) {
+    this.backends = configs.map((config) => carryOver(previous?.find(config.id), config))
+    this.#byId = new Map(this.backends.map((backend) => [backend.config.id, backend]))
+    this.drained = this.backends.filter(({ config }) => config.weight === 0)
+
+    const active = this.backends.filter(({ config }) => config.weight > 0)
+    this.#allTiers = intoTiers(active)
+    this.#tiersForUnlistedModels = intoTiers(active.filter(({ config }) => !config.models))
+    for (const model of new Set(configs.flatMap(({ models }) => [...(models?.keys() ?? [])]))) {
+      this.#tiersByModel.set(model, intoTiers(active.filter((backend) => backend.serves(model))))
+    }
+    this.home = this.backends.find(({ config }) => config.home) ?? this.#allTiers[0]!.backends[0]!
+  }
+
+  find(id: string): Backend | undefined {
+    return this.#byId.get(id)
+  }
+
+  /** Best first, and only those that serve the model. */
+  tiersFor(model: string | undefined): readonly Tier[] {
+    return model === undefined ? this.#allTiers : (this.#tiersByModel.get(model) ?? this.#tiersForUnlistedModels)
+  }
+}
+
+function carryOver(backend: Backend | undefined, config: BackendConfig): Backend {
+  if (!backend) return new Backend(config)
+  // A new key may well be the mend for whatever ejected it.
+  if (!backend.config.access.equals(config.access)) backend.gate = new Gate()
+  backend.config = config
+  return backend
+}
+
+function intoTiers(backends: readonly Backend[]): Tier[] {
+  const priorities = [...new Set(backends.map(({ config }) => config.priority))].sort((a, b) => a - b)
+  return priorities.map((priority) => new Tier(backends.filter(({ config }) => config.priority === priority)))
+}

@@ -1,0 +1,92 @@
+import type { Call } from '../protocol/call.js'
+import { reasonOf, type Verdict } from '../protocol/verdict.js'
+import type { Backend } from './backend.js'
+import type { Fleet } from './fleet.js'
+import { hashText } from './hash.js'
+import { Tier } from './tier.js'
+
+const NONE: readonly Backend[] = []
+
+/** One request's way through the fleet: where it may go, and where it has been. */
+export class Journey {
+  readonly call: Call
+  /** Its place in the order of arrival. */
+  readonly order: number
+  readonly arrivedAt: number
+  readonly affinity: number | undefined
+  /** Throttled it in this pass. After a wait they may be asked again. */
+  throttledBy = NONE
+  /** Failed it or refused it, and are not asked again. */
+  ruledOut = NONE
+  /** It must not be sent again, to any backend. */
+  isSpent = false
+  hasWaited = false
+  readonly #ownerId: string | undefined
+  readonly #isReplayable: boolean
+  #metUnknownId = false
+  #lastAsked: Backend | undefined
+
+  constructor(call: Call, isReplayable: boolean, ownerId: string | undefined, order: number, now: number) {
+    this.call = call
+    this.order = order
+    this.arrivedAt = now
+    const { promptCacheKey } = call.fields
+    this.affinity = promptCacheKey === undefined ? undefined : hashText(promptCacheKey)
+    this.#ownerId = ownerId
+    this.#isReplayable = isReplayable
+  }
+
+  /** The backends that it may go to, best first. Empty if none of them serves its model. */
+  tiers(fleet: Fleet): readonly Tier[] {
+    const { references, isStorage } = this.call
+    // A batch or a fine-tuning job may name a model that is no deployment at all.
+    const model = isStorage ? undefined : this.call.model
+    if (this.isSpent) return [new Tier([this.#lastAsked!])]
+    if (references.length === 0) return isStorage ? [new Tier([fleet.home])] : fleet.tiersFor(model)
+
+    const alone = (backends: readonly Backend[]): Tier[] =>
+      backends.filter((backend) => backend.serves(model)).map((backend) => new Tier([backend]))
+    const owner = this.owner(fleet)
+    if (owner) return alone([owner])
+    const scope = this.#searchScope()
+    return [
+      ...alone(scope === 'home-first' ? [fleet.home] : NONE),
+      ...fleet.tiersFor(model),
+      ...alone(scope === 'active' ? NONE : fleet.drained),
+    ]
+  }
+
+  owner(fleet: Fleet): Backend | undefined {
+    return this.#ownerId === undefined ? undefined : fleet.find(this.#ownerId)
+  }
+
+  /** `wasSent`: the request may have reached the backend. */
+  turnedAway(backend: Backend, verdict: Verdict, wasSent: boolean): void {
+    if (verdict.kind === 'throttled') this.throttledBy = [...this.throttledBy, backend]
+    else this.ruledOut = [...this.ruledOut, backend]
+
+    const reason = reasonOf(verdict)
+    const mayHaveCreated = this.call.mayCreate && wasSent && (reason === 'server' || reason === 'connection')
+    this.isSpent = mayHaveCreated || !this.#isReplayable
+    this.#metUnknownId ||= reason === 'unknown-id'
+    this.#lastAsked = backend
+  }
+
+  startNewPass(): void {
+    this.throttledBy = NONE
+  }
+
+  /** Requests with the same lane can go to the same backends, so whatever holds up one holds up all. */
+  get lane(): string {
+    const { model, references, isStorage } = this.call
+    const search = references.length > 0 && this.#searchScope()
+    const tried = [...this.throttledBy, ...this.ruledOut].map(({ config }) => config.id).sort()
+    return JSON.stringify([model, isStorage, this.#ownerId, search, tried])
+  }
+
+  // An item's ID may be one that the caller made up, and such a request is new traffic until a backend objects.
+  #searchScope(): 'home-first' | 'all' | 'active' {
+    const kind = this.call.references[0]?.kind
+    return kind === 'file' ? 'home-first' : kind === 'item' && !this.#metUnknownId ? 'active' : 'all'
+  }
+}

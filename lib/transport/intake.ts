@@ -1,0 +1,38 @@
+// Turns dispatch options, in any of the forms that undici takes, into a call that can be sent again and again.
+import { stringify, type ParsedUrlQueryInput } from 'node:querystring'
+import { errors, type Dispatcher } from 'undici'
+import { describeCall } from '../protocol/call.js'
+import type { HeaderMap } from '../protocol/headers.js'
+import type { RequestBody } from './body.js'
+import type { Original } from './outgoing.js'
+
+/** Of a body that is declared too long to replay, this much is read to find its model. */
+const PEEK_BYTES = 1024 * 1024
+
+export function readLimit(headers: HeaderMap, maxReplayBytes: number): number {
+  return Number(headers['content-length']) > maxReplayBytes ? Math.min(PEEK_BYTES, maxReplayBytes) : maxReplayBytes
+}
+
+export function isReplayable({ content, rest }: RequestBody, maxReplayBytes: number): boolean {
+  if (rest) return false
+  // No character takes more than three bytes, so most strings need no measuring.
+  return content === undefined || content.length * 3 <= maxReplayBytes || Buffer.byteLength(content) <= maxReplayBytes
+}
+
+/** `path` is the request's path behind any backend's prefix. */
+export function toOriginal(
+  options: Dispatcher.DispatchOptions,
+  path: string,
+  headers: HeaderMap,
+  { content, rest, contentType }: RequestBody,
+): Original {
+  if (path[0] !== '/') throw new errors.InvalidArgumentError('the path of a balanced request must start with a slash')
+  if (contentType !== undefined) headers['content-type'] ??= contentType
+  const call = describeCall(options.method, withQuery(path, options.query), headers, content, rest === undefined)
+  return { options, call, rest }
+}
+
+function withQuery(path: string, parameters: ParsedUrlQueryInput | undefined): string {
+  const query = parameters ? stringify(parameters) : ''
+  return query === '' ? path : `${path}${path.includes('?') ? '&' : '?'}${query}`
+}

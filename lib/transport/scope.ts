@@ -1,0 +1,94 @@
+import type { BackendConfig } from '../config/backends.js'
+import type { Origins } from '../config/settings.js'
+import { looksLikeInference } from '../protocol/paths.js'
+
+/** Origins and prefixes of backends that are gone, which a client may still be pointed at. */
+const MAX_FORMER_BASES = 1000
+const MAX_WARNINGS = 100
+
+/** A backend's prefix in a caller's path, and what stands in its place once it is taken off. */
+interface Base {
+  origin: string
+  prefix: string
+  root: string
+}
+
+/** Tells which requests are balanced, and takes a backend's prefix off their paths. */
+export class Scope {
+  readonly #origins: Origins
+  readonly #bases = new Map<string, Base>()
+  readonly #warned = new Set<string>()
+  #basesByOrigin = new Map<string, Base[]>()
+  #allBases: Base[] = []
+
+  constructor(origins: Origins) {
+    this.#origins = origins
+  }
+
+  addBackends(backends: readonly BackendConfig[]): void {
+    for (const backend of backends) {
+      this.#bases.delete(backend.url)
+      this.#bases.set(backend.url, { origin: backend.origin, prefix: backend.prefix, root: rootOf(backend) })
+    }
+    // The very first is kept, as that is where `endpoint` pointed when clients were made.
+    const surplus = this.#bases.size - backends.length - MAX_FORMER_BASES
+    for (const url of [...this.#bases.keys()].slice(1, 1 + Math.max(0, surplus))) this.#bases.delete(url)
+
+    const longestFirst = [...this.#bases.values()].sort((a, b) => b.prefix.length - a.prefix.length)
+    this.#allBases = longestFirst.filter(({ prefix }) => prefix !== '')
+    this.#basesByOrigin = new Map(longestFirst.map(({ origin }) => [origin, []]))
+    for (const base of this.#allBases) this.#basesByOrigin.get(base.origin)?.push(base)
+  }
+
+  /** The path behind any backend's prefix, or undefined if the request is not ours. */
+  claim(origin: string | URL | undefined, path: string): string | undefined {
+    if (!origin) return withoutPrefix(path, this.#allBases)
+    const exact = this.#basesByOrigin.get(typeof origin === 'string' ? origin : origin.origin)
+    if (exact) return withoutPrefix(path, exact)
+
+    const normal = normalOrigin(origin)
+    const bases = this.#basesByOrigin.get(normal) ?? (this.#isListed(normal) ? this.#allBases : undefined)
+    return bases && withoutPrefix(path, bases)
+  }
+
+  warnIfMistaken(origin: string | URL, method: string, path: string): void {
+    if (this.#warned.size >= MAX_WARNINGS || !looksLikeInference(method, path)) return
+    const normal = normalOrigin(origin)
+    if (this.#warned.has(normal)) return
+    this.#warned.add(normal)
+    process.emitWarning(
+      `An inference call to ${normal} was passed through, not balanced. ` +
+        "To balance it, point the client at balancer.endpoint or add that origin to the balancer's origins.",
+      { code: 'BALANCER_NOT_BALANCED' },
+    )
+  }
+
+  #isListed(origin: string): boolean {
+    if (this.#origins === '*') return true
+    return this.#origins.some((listed) => (typeof listed === 'string' ? listed === origin : listed.test(origin)))
+  }
+}
+
+// A base URL swallows the part of the path that tells its dialect, and the other backends need that back.
+function rootOf({ api, prefix }: BackendConfig): string {
+  if (api === 'openai') return prefix.endsWith('/openai/v1') ? '/openai/v1' : '/v1'
+  return prefix.endsWith('/openai') ? '/openai' : ''
+}
+
+function withoutPrefix(path: string, bases: readonly Base[]): string {
+  for (const { prefix, root } of bases) {
+    if (!path.startsWith(prefix)) continue
+    const rest = path.slice(prefix.length)
+    if (rest === '' || rest[0] === '?') return `${root}/${rest}`
+    if (rest[0] === '/') return rest.startsWith('/openai/') ? rest : root + rest
+  }
+  return path
+}
+
+function normalOrigin(origin: string | URL): string {
+  try {
+    return (typeof origin === 'string' ? new URL(origin) : origin).origin
+  } catch {
+    return 'an invalid origin'
+  }
+}
