@@ -44,7 +44,7 @@ for (const priorities of [[1], [1, 1], [1, 2], [1, 1, 1], [1, 1, 2], [1, 2, 2], 
       servers[index].always = throttle(60_000)
     }
     t.same(used, priorities.toSorted())
-    await t.rejects(ask(client), RateLimitError)
+    t.type(await ask(client).catch((error) => error), RateLimitError)
     const calls = servers.map(({ requests }) => requests.length)
     await t.rejects(ask(client), { status: 429, code: 'rate_limit_exceeded' })
     t.same(
@@ -85,8 +85,9 @@ t.test('waits of 44, 4 and 7 seconds give one 429 with retry-after 4, and the SD
   const fetch = createFetch(balancer)
   const spy = async (url, init) => {
     const response = await fetch(url, init)
-    seen.push(response.clone())
-    return response
+    const body = await response.text()
+    seen.push(new Response(body, response))
+    return new Response(body, response)
   }
   const answer = await ask(clientOf(balancer, { maxRetries: 1, fetch: spy }))
   t.equal(answer.choices[0].message.content, 'b')
