@@ -1,0 +1,96 @@
+import type { HeaderMap } from '../protocol/headers.js'
+import { Caller, type ReplySource } from '../transport/caller.js'
+import { Relay, UniversalHandler, type Controller } from '../transport/handlers.js'
+import type { Entries } from './entries.js'
+import type { HttpStore } from './http-store.js'
+import { CACHE_HEADER } from './redact.js'
+import { UpstreamControl } from './upstream.js'
+
+/**
+ * Stands between a caller and undici's cache. That cache gives no abort handle while it looks up or revalidates, so
+ * this gives one at once, and it marks the reply as a hit or a miss.
+ */
+export class HttpExchange extends UniversalHandler implements ReplySource {
+  readonly caller: Caller
+  readonly #store: HttpStore
+  readonly #entries: Entries
+  /** The reply as undici's cache gives it. */
+  readonly #reply = new UpstreamControl()
+  /** The call beneath undici's cache, until that cache passes on a controller. */
+  readonly #revalidation = new UpstreamControl()
+  #isReplying = false
+
+  constructor(handler: object, store: HttpStore, entries: Entries) {
+    super()
+    this.caller = new Caller(handler, this)
+    this.#store = store
+    this.#entries = entries
+  }
+
+  /** Wraps a handler that undici's cache dispatches with. Undefined if nobody wants the call any more. */
+  watch(handler: object): object | undefined {
+    // After the reply has begun, a call can only be a refresh in the background, which outlives the caller.
+    if (this.#isReplying) return new Relay(handler)
+    return this.caller.done ? undefined : new WatchedRelay(handler, this.#revalidation)
+  }
+
+  pause(): void {
+    this.#reply.pause()
+  }
+
+  resume(): void {
+    this.#reply.resume()
+  }
+
+  finish(): void {
+    this.#reply.abort()
+    this.#revalidation.abort()
+  }
+
+  onRequestStart(controller: Controller): void {
+    this.#revalidation.release()
+    this.#reply.attach(controller)
+  }
+
+  onResponseStart(_controller: Controller, status: number, headers: HeaderMap, statusText?: string): void {
+    this.#isReplying = true
+    const hit = headers[CACHE_HEADER] === 'hit' ? this.#store.found : undefined
+    if (hit) this.#entries.countUses(hit, 1)
+    this.caller.start({ status, statusText, headers: { ...headers, [CACHE_HEADER]: hit ? 'hit' : 'miss' } })
+  }
+
+  onResponseData(_controller: Controller, chunk: Buffer): void {
+    this.caller.write(chunk)
+  }
+
+  onResponseEnd(_controller: Controller, trailers: HeaderMap): void {
+    this.#release()
+    const end = (): void => this.caller.end(trailers)
+    // Stored first, so that whoever has had an answer can count on a hit. A Writable finishes on the next tick.
+    setImmediate(() => void Promise.resolve(this.#store.written).then(end, end))
+  }
+
+  onResponseError(_controller: Controller | undefined, error: Error): void {
+    this.#release()
+    this.caller.fail(error)
+  }
+
+  #release(): void {
+    this.#reply.release()
+    this.#revalidation.release()
+  }
+}
+
+class WatchedRelay extends Relay {
+  readonly #control: UpstreamControl
+
+  constructor(handler: object, control: UpstreamControl) {
+    super(handler)
+    this.#control = control
+  }
+
+  override onRequestStart(controller: Controller, context: unknown): void {
+    this.#control.attach(controller)
+    if (!this.#control.isAborted) super.onRequestStart(controller, context)
+  }
+}

@@ -1,0 +1,8 @@
+export type { CacheEntry } from './entry.js'
+export type { CacheError } from './errors.js'
+export { FileStore, type FileStoreOptions } from './file-store.js'
+export { MemoryStore, type MemoryStoreOptions } from './memory-store.js'
+export type { CacheRequest, ResponseCacheOptions } from './options.js'
+export { responseCache } from './response-cache.js'
+export { binarySerializer, jsonSerializer, yamlSerializer, type CacheSerializer } from './serializers.js'
+export type { CacheStore } from './store.js'

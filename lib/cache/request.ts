@@ -1,0 +1,54 @@
+// What the cache needs to know of a request. Pure functions.
+import { stringify, type ParsedUrlQueryInput } from 'node:querystring'
+import type { Dispatcher } from 'undici'
+import { parsePath } from '../protocol/paths.js'
+import { toHeaderMap } from '../transport/headers.js'
+import type { CacheRequest } from './options.js'
+
+export interface Directives {
+  noStore: boolean
+  onlyIfCached: boolean
+  /** 0 for `no-cache`. */
+  maxAgeMs: number
+}
+
+export function describeRequest(options: Dispatcher.DispatchOptions, fixedOrigin: string | undefined): CacheRequest {
+  const origin = fixedOrigin ?? options.origin
+  const query = options.query && !options.path.includes('?') ? stringify(options.query as ParsedUrlQueryInput) : ''
+  return {
+    origin: origin ? new URL(origin).origin : undefined,
+    method: options.method,
+    path: query ? `${options.path}?${query}` : options.path,
+    headers: toHeaderMap(options.headers),
+  }
+}
+
+export function isAmong(origin: string | undefined, origins: readonly (string | RegExp)[] | undefined): boolean {
+  if (origin === undefined || origins === undefined) return true
+  // search, unlike test, keeps no state in a global RegExp.
+  return origins.some((allowed) => (typeof allowed === 'string' ? allowed === origin : origin.search(allowed) >= 0))
+}
+
+/** The one of `operations` that a path calls, behind whatever prefix a gateway puts first. */
+export function operationAmong(path: string, operations: ReadonlySet<string>): string | undefined {
+  const { pathname } = parsePath(path)
+  const root = pathname.search(/\/(?:openai|v1)\//)
+  const { operation } = parsePath(pathname.slice(Math.max(root, 0)))
+  for (const name of operations) {
+    if (operation === name) return name
+    // With no telling where the prefix ends, go by the path's end. But chat/completions is not completions.
+    if (operation.endsWith(`/${name}`) && !`/${operation}`.endsWith(`/chat/${name}`)) return name
+  }
+  return undefined
+}
+
+export function directivesOf({ headers }: CacheRequest): Directives {
+  const given = String(headers['cache-control'] ?? headers.pragma ?? '').toLowerCase()
+  const names = given.split(',').map((directive) => directive.trim())
+  const maxAgeSeconds = Number(/(?:^|[\s,])max-age="?(\d+)/.exec(given)?.[1] ?? Infinity)
+  return {
+    noStore: names.includes('no-store'),
+    onlyIfCached: names.includes('only-if-cached'),
+    maxAgeMs: names.includes('no-cache') ? 0 : maxAgeSeconds * 1000,
+  }
+}

@@ -1,0 +1,67 @@
+import { interceptors, type Dispatcher } from 'undici'
+import { Relay } from '../transport/handlers.js'
+import { Entries } from './entries.js'
+import { CacheError } from './errors.js'
+import { HttpCache } from './http-cache.js'
+import type { ScopedRequest } from './keys.js'
+import { readCacheOptions, type CacheRequest, type CacheSettings, type ResponseCacheOptions } from './options.js'
+import { PostCache } from './post-cache.js'
+import { describeRequest, isAmong, operationAmong } from './request.js'
+import type { Dispatch } from './upstream.js'
+
+/** An interceptor that caches GETs as RFC 9111 says, and the POSTs of chosen operations by a hash of the request. */
+export function responseCache(options?: ResponseCacheOptions): Dispatcher.DispatcherComposeInterceptor {
+  const settings = readCacheOptions(options)
+  const entries = new Entries(settings)
+
+  // undici 8 adds the origin of a dispatcher that calls one origin, whatever a request names.
+  const interceptor = (dispatch: Dispatch, fixedOrigin?: string | null): Dispatch => {
+    const posts = new PostCache(dispatch, entries, settings)
+    const http = new HttpCache(dispatch, entries, settings)
+
+    return (sent, handler) => {
+      const described = sent.upgrade || sent.method === 'CONNECT' ? undefined : tryToDescribe(sent, fixedOrigin)
+      if (!described) return dispatch(sent, new Relay(handler))
+
+      const { method, path, headers } = described
+      const operation = method === 'POST' ? operationAmong(path, settings.operations) : undefined
+      const isCachedByHttp = settings.http.methods.some((each) => each === method)
+      const isConcerned = operation !== undefined || settings.http.methods.length > 0
+      const request = isConcerned ? scope(described, settings) : undefined
+      // Headers may have come as an iterator, which is used up by now.
+      if (!request) return dispatch({ ...sent, headers }, new Relay(handler))
+
+      if (operation !== undefined) posts.handle(sent, request, operation, handler)
+      else if (isCachedByHttp) http.handle(sent, request, handler)
+      else return http.pass(sent, request, handler)
+      return true
+    }
+  }
+  // compose() refuses a cache beneath a redirect interceptor, which is unsafe, and knows a cache by its properties.
+  return Object.assign(interceptor, interceptors.cache())
+}
+
+function tryToDescribe(options: Dispatcher.DispatchOptions, fixedOrigin?: string | null): CacheRequest | undefined {
+  try {
+    return typeof options.path === 'string' ? describeRequest(options, fixedOrigin ?? undefined) : undefined
+  } catch {
+    // A malformed request is for the dispatcher to refuse, in its own words.
+    return undefined
+  }
+}
+
+/** Undefined if the request must be kept away from the cache. */
+function scope(request: CacheRequest, { origins, partition, report }: CacheSettings): ScopedRequest | undefined {
+  if (!isAmong(request.origin, origins)) return undefined
+  if (!partition) return { ...request, partition: undefined }
+  let cause: unknown
+  try {
+    const name = partition({ ...request, headers: { ...request.headers } })
+    if (typeof name === 'string') return { ...request, partition: name }
+    if (name instanceof Promise) name.catch(() => {})
+  } catch (error) {
+    cause = error
+  }
+  // Any fallback would put callers together that were meant to be apart.
+  return void report(new CacheError('BALANCER_CACHE_PARTITION', cause))
+}
