@@ -1,0 +1,53 @@
+import { STATUS_CODES } from 'node:http'
+import { invalid, isRecord, readNumber, readObject } from '../config/values.js'
+import type { ReplyHead } from '../transport/caller.js'
+import { toHeaderMap } from '../transport/headers.js'
+
+export interface ScriptedResponse {
+  /** Default 200. */
+  status?: number | undefined
+  /** An array repeats the header. */
+  headers?: Record<string, string | number | string[]> | undefined
+  /** A string or bytes are sent as they are, and anything else as JSON. */
+  body?: unknown
+  /** In place of `body`: an event stream. Each is one event's data, a string as it is and anything else as JSON. */
+  events?: readonly unknown[] | undefined
+  /** Breaks the reply with this error, after its body or events. */
+  error?: Error | undefined
+}
+
+export interface PreparedReply {
+  head: ReplyHead
+  chunks: Buffer[]
+  error: Error | undefined
+}
+
+export function prepareReply(response: unknown): PreparedReply {
+  if (!isRecord(response) || response instanceof Response) {
+    throw invalid('reply', 'give an object such as { status, headers, body }, an Error, or a function.')
+  }
+  const given = readObject(response, 'reply', ['status', 'headers', 'body', 'events', 'error'])
+  const { body, events, error } = given
+  if (events !== undefined && !Array.isArray(events)) throw invalid('reply.events', 'give an array.')
+  if (events !== undefined && body !== undefined) throw invalid('reply', 'give body or events, not both.')
+  if (error !== undefined && !(error instanceof Error)) {
+    throw invalid('reply.error', 'give an Error. The error that an API answers with goes in body.')
+  }
+
+  const status = readNumber(given.status, 'reply.status', { min: 200, max: 599, whole: true }) ?? 200
+  const headers = toHeaderMap(given.headers as Record<string, string> | undefined)
+  const isRaw = typeof body === 'string' || body instanceof Uint8Array
+  if (events) headers['content-type'] ??= 'text/event-stream'
+  else if (body !== undefined && !isRaw) headers['content-type'] ??= 'application/json'
+
+  const parts = events?.map(eventText) ?? [isRaw ? body : (JSON.stringify(body) ?? '')]
+  const chunks = parts.map((part) => Buffer.from(part)).filter((chunk) => chunk.length > 0)
+  return { head: { status, statusText: STATUS_CODES[status] ?? '', headers }, chunks, error }
+}
+
+// The Responses API names each event after its type.
+function eventText(event: unknown): string {
+  const name = isRecord(event) && typeof event.type === 'string' ? `event: ${event.type}\n` : ''
+  const lines = (typeof event === 'string' ? event : JSON.stringify(event)).split(/\r\n|\r|\n/)
+  return `${name}${lines.map((line) => `data: ${line}\n`).join('')}\n`
+}
