@@ -40,8 +40,10 @@ export const TOKEN = '~'
 
 /** Request headers that tell the server what to do, so that it need not parse a body. */
 export const ASK = {
-  /** Stream, and go past the first token only once this many streams are open. */
-  wave: 'x-bench-wave',
+  /** Stream the first token, and hold the rest until told to go on. */
+  stream: 'x-bench-stream',
+  /** Not a call: go on with every stream that is held. */
+  goOn: 'x-bench-go-on',
   /** Fail the first attempt that has this ID. */
   failOnce: 'x-bench-fail-once',
   /** Put this in the failure's retry-after-ms. */

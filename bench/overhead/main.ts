@@ -23,7 +23,7 @@ const USAGE = `Usage: npm run bench -- [flags]
   --contenders a,b   ${Object.keys(CONTENDERS).join(', ')}
   --rounds N         measured turns for each contender (${FLAGS.rounds.default})
   --round-ms N       length of a turn (${FLAGS['round-ms'].default}); for streams a turn is one wave
-  --warm-up-ms N     length of the unmeasured first turn (${FLAGS['warm-up-ms'].default})
+  --warm-up-ms N     CPU time that each contender spends before it is measured (${FLAGS['warm-up-ms'].default})
   --node PATH|newer  the Node to measure on; the AI SDK gets a newer one if this is older than 22
   --profile          save and summarise a CPU profile of each contender's measured turns
 

@@ -55,7 +55,12 @@ export async function runCase(name: CaseName, plan: Plan): Promise<Result[]> {
         result.nodeVersion = await worker.ask('setUp', { contender, workload, origins: origins.slice(0, backends) })
       }
     }
-    for (const entry of entries) await measure(entry, plan.warmUpMs)
+    for (const entry of entries) {
+      // Counted in CPU time, so that a busy machine does not leave the compiler's work for the measured rounds.
+      let spentMs = 0
+      do spentMs += (await measure(entry, plan.roundMs)).cpuUs / 1000
+      while (spentMs < plan.warmUpMs && !workload.stream)
+    }
 
     if (plan.profile) for (const { worker } of entries) await worker.ask('startProfile')
     for (let round = 0; round < plan.rounds; round++) {

@@ -35,10 +35,14 @@ const FIRST_EVENTS = event({ role: 'assistant', content: '' }) + TOKEN_EVENT
 const LAST_EVENTS = `${event({}, 'stop')}data: [DONE]\n\n`
 
 const failed = new Set<string>()
-const wave: ServerResponse[] = []
+const held: ServerResponse[] = []
 let attempts = 0
 
 function answer({ headers }: IncomingMessage, res: ServerResponse): void {
+  if (headers[ASK.goOn]) {
+    res.end()
+    return play(held.splice(0))
+  }
   attempts++
   const id = headers[ASK.failOnce] as string | undefined
   if (id !== undefined && !failed.delete(id)) {
@@ -46,9 +50,9 @@ function answer({ headers }: IncomingMessage, res: ServerResponse): void {
     const wait = headers[ASK.retryAfterMs]
     if (wait) res.setHeader('retry-after-ms', wait)
     sendJson(res, 503, FAILURE)
-  } else if (headers[ASK.wave]) {
+  } else if (headers[ASK.stream]) {
     res.writeHead(200, { ...HEADERS, 'content-type': 'text/event-stream' }).write(FIRST_EVENTS)
-    if (wave.push(res) === Number(headers[ASK.wave])) play(wave.splice(0))
+    held.push(res)
   } else {
     sendJson(res, 200, COMPLETION)
   }

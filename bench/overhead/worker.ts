@@ -1,4 +1,5 @@
 // One contender in one case, in a process of its own, so that it shares no heap or compiled code with another.
+import { get } from 'node:http'
 import { Session } from 'node:inspector/promises'
 import type { Profiler } from 'node:inspector'
 import { ASK, TOKEN, TOKENS, type Case } from './cases.js'
@@ -18,12 +19,14 @@ export interface Round {
 const SENTENCE = 'She said "hello", and the quick brown fox jumps over the lazy dog once again.\n'
 
 let workload: Case
+let origin: string
 let send: Send
 let serial = 0
 const inspector = new Session()
 
 async function setUp(entry: { contender: ContenderName; workload: Case; origins: string[] }): Promise<string> {
   workload = entry.workload
+  origin = entry.origins[0]!
   const { promptBytes, stream = false, failover = false } = workload
   const prompt = Buffer.alloc(promptBytes, SENTENCE).toString()
   send = await CONTENDERS[entry.contender].create({ origins: entry.origins, prompt, stream, failover })
@@ -33,15 +36,17 @@ async function setUp(entry: { contender: ContenderName; workload: Case; origins:
 async function round(durationMs: number): Promise<Round> {
   const { concurrency, stream } = workload
   const latenciesMs: number[] = []
-  let [begun, chunks, cpuUsWhenAllBegun] = [0, 0, 0]
+  let [begun, cpuUsWhenAllBegun] = [0, 0]
 
   async function call(): Promise<void> {
     const start = performance.now()
     let tokens = 0
     await send(instructions(), (text) => {
       const count = countTokens(text)
-      if (begun === concurrency) chunks += count
-      else if (tokens === 0 && count > 0 && ++begun === concurrency) cpuUsWhenAllBegun = cpuUs()
+      if (stream && tokens === 0 && count > 0 && ++begun === concurrency) {
+        get(origin, { agent: false, headers: { [ASK.goOn]: '1' } }, (res) => res.resume())
+        cpuUsWhenAllBegun = cpuUs()
+      }
       tokens += count
     })
     if (tokens !== TOKENS) throw new Error(`An answer had ${tokens} tokens, not ${TOKENS}`)
@@ -55,12 +60,12 @@ async function round(durationMs: number): Promise<Round> {
   })
   await Promise.all(loops)
   const [wallMs, cpuUsAtEnd] = [performance.now() - start, cpuUs()]
-  const cpuUsPerChunk = (cpuUsAtEnd - cpuUsWhenAllBegun) / chunks
+  const cpuUsPerChunk = (cpuUsAtEnd - cpuUsWhenAllBegun) / (concurrency * (TOKENS - 1))
   return { wallMs, cpuUs: cpuUsAtEnd - cpuUsAtStart, latenciesMs, cpuUsPerChunk }
 }
 
 function instructions(): Record<string, string> {
-  if (workload.stream) return { [ASK.wave]: String(workload.concurrency) }
+  if (workload.stream) return { [ASK.stream]: '1' }
   return workload.failover ? { [ASK.failOnce]: String(serial++) } : {}
 }
 
