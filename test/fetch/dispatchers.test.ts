@@ -3,6 +3,7 @@ import OpenAI, { toFile } from 'openai'
 import t from 'tap'
 import { Agent, interceptors, MockAgent } from 'undici'
 import { createFetch } from '../../lib/fetch.js'
+import { LoadBalancer } from '../../lib/index.js'
 import { ourFetch, serve } from './support.js'
 
 const URL = 'https://a.test/'
@@ -82,6 +83,27 @@ t.test('a composed dispatcher', async (t) => {
   const fetch = createFetch(agent.compose(interceptors.retry({ minTimeout: 1 })))
   for (const init of PATHS) t.equal(await (await fetch(url, init)).text(), 'hi')
   t.equal(seen.length, 4)
+})
+
+t.test('a balancer, plain and composed', async (t) => {
+  const down = await serve(t, (_req, res) => res.writeHead(503).end())
+  const up = await serve(t, (req, res) => {
+    if (req.url === '/v1/from') res.writeHead(307, { location: '/v1/to' }).end()
+    else res.writeHead(200, { 'content-encoding': 'gzip' }).end(gzipSync('hi'))
+  })
+  const balancer = new LoadBalancer({ backends: [{ url: down.url }, { url: up.url, priority: 2 }] })
+  t.teardown(() => balancer.destroy())
+  for (const dispatcher of [balancer, balancer.compose((dispatch) => dispatch)]) {
+    for (const init of PATHS) {
+      const response = await createFetch(dispatcher)(`${down.url}/v1/from`, { ...init, method: 'POST', body: '{}' })
+      t.same([await response.text(), response.url], ['hi', `${down.url}/v1/to`])
+      t.ok(response.headers.has('x-balancer-backend'))
+      t.same(
+        up.seen.splice(0).map(({ url, body }) => url + body),
+        ['/v1/from{}', '/v1/to{}'],
+      )
+    }
+  }
 })
 
 t.test('a MockAgent that matches on the body', async (t) => {
