@@ -27,35 +27,36 @@ export class LoadBalancer extends Dispatcher {
   declare off: Subscribe<this>
   declare addListener: Subscribe<this>
   declare removeListener: Subscribe<this>
-  declare private readonly [engine]: Engine
+  declare private readonly [engine]: () => Engine
 
   constructor(options: LoadBalancerOptions) {
     super()
-    // Not enumerable, which keeps it out of `util.inspect` and serializers.
-    Object.defineProperty(this, engine, { value: new Engine(readSettings(options), this) })
+    const parts = new Engine(readSettings(options), this)
+    // In a closure, where neither `util.inspect` nor a serializer can reach its keys.
+    Object.defineProperty(this, engine, { value: () => parts })
   }
 
   /** Where to point a client: the first backend's origin, or its base URL if its `api` is `openai`. */
   get endpoint(): string {
-    return this[engine].endpoint
+    return this[engine]().endpoint
   }
 
   /** A snapshot. */
   get stats(): BalancerStats {
-    return this[engine].stats
+    return this[engine]().stats
   }
 
   get closed(): boolean {
-    return this[engine].isClosed
+    return this[engine]().isClosed
   }
 
   get destroyed(): boolean {
-    return this[engine].isDestroyed
+    return this[engine]().isDestroyed
   }
 
   /** Always returns true, so there is no `drain` to wait for. */
   override dispatch(options: Dispatcher.DispatchOptions, handler: Dispatcher.DispatchHandler): boolean {
-    this[engine].dispatch(options, handler, this[engine].pools, this[engine].passthrough)
+    this[engine]().dispatch(options, handler, this[engine]().pools, this[engine]().passthrough)
     return true
   }
 
@@ -64,7 +65,7 @@ export class LoadBalancer extends Dispatcher {
     return (dispatch) => {
       const carrier = carriedBy(dispatch)
       return (options, handler) => {
-        this[engine].dispatch(options, handler, carrier, { dispatch })
+        this[engine]().dispatch(options, handler, carrier, { dispatch })
         return true
       }
     }
@@ -75,14 +76,14 @@ export class LoadBalancer extends Dispatcher {
    * end. If the list is invalid this throws, and nothing changes.
    */
   setBackends(backends: readonly BackendOptions[]): void {
-    this[engine].setBackends(backends)
+    this[engine]().setBackends(backends)
   }
 
   /** Takes no more balanced requests, and lets those it has finish, with their failovers and waits. */
   override close(): Promise<void>
   override close(callback: () => void): void
   override close(callback?: () => void): Promise<void> | void {
-    return settle(this[engine].close(), callback)
+    return settle(this[engine]().close(), callback)
   }
 
   /** Ends every balanced request at once, with `error`. */
@@ -91,7 +92,7 @@ export class LoadBalancer extends Dispatcher {
   override destroy(error: Error | null, callback: () => void): void
   override destroy(first?: Error | null | (() => void), second?: () => void): Promise<void> | void {
     const [error, callback] = typeof first === 'function' ? [undefined, first] : [first ?? undefined, second]
-    return settle(this[engine].destroy(error), callback)
+    return settle(this[engine]().destroy(error), callback)
   }
 
   [Symbol.asyncDispose](): Promise<void> {

@@ -28,7 +28,7 @@ export interface BodyFields {
   promptCacheKey: string | undefined
   stream: boolean
   store: boolean
-  /** How many answers are asked for. */
+  /** How many answers are asked for: `n` for each prompt. */
   choices: number
   references: Reference[]
 }
@@ -73,6 +73,7 @@ function readJson(content: Content, isWhole: boolean): BodyFields {
   const text = isText ? content : content.toString('latin1')
   const fields = noFields()
   const counts = { item: 0, other: 0 }
+  let prompts = 0
 
   const isWellFormed = scanJson(text, opening, (keys, start, end) => {
     const isString = text[start] === '"'
@@ -86,6 +87,8 @@ function readJson(content: Content, isWhole: boolean): BodyFields {
         return void (fields.stream = text[start] === 't')
       case 'store':
         return void (fields.store = text[start] === 't')
+      case 'prompt':
+        return void (isString && prompts++)
       case 'n':
         return void (fields.choices = Number(text.slice(start, end)) || 1)
     }
@@ -96,6 +99,7 @@ function readJson(content: Content, isWhole: boolean): BodyFields {
   })
 
   if (isWhole && !isWellFormed) return noFields()
+  fields.choices *= Math.max(1, prompts)
   fields.layout = { format: 'json', fieldsAt: opening + 1 }
   return fields
 }

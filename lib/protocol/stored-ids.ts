@@ -22,6 +22,7 @@ const FIELDS: ReadonlyMap<string, ReferenceKind> = new Map([
   ['video.id', 'file'],
   ['tools.container', 'file'],
 ])
+const DEEPEST_FIELD = 3
 const FIELDS_AT_ANY_DEPTH = new Set(['file_id', 'file_ids', 'vector_store_ids', 'container_id'])
 const LAST_KEYS = new Set([...FIELDS_AT_ANY_DEPTH, ...[...FIELDS.keys()].map((field) => field.split('.').at(-1))])
 /** Below these keys, names are the user's own. */
@@ -30,7 +31,7 @@ const FREE_FORM = new Set(['metadata', 'parameters', 'schema'])
 export function referenceKind(keys: readonly string[]): ReferenceKind | undefined {
   const last = keys[keys.length - 1] ?? ''
   if (!LAST_KEYS.has(last)) return undefined
-  if (!FIELDS_AT_ANY_DEPTH.has(last)) return FIELDS.get(keys.join('.'))
+  if (!FIELDS_AT_ANY_DEPTH.has(last)) return keys.length > DEEPEST_FIELD ? undefined : FIELDS.get(keys.join('.'))
   return keys.some((key) => FREE_FORM.has(key)) ? undefined : 'file'
 }
 

@@ -36,9 +36,9 @@ export class Backend {
   /** Here and below, `name` is the model's name on this backend. */
   standing(name: string | undefined, now: number, probeMs: number): Standing {
     const own = this.findGate(name)?.status(now, probeMs) ?? 'open'
-    if (own === 'throttled' || own === 'probing') return own
+    if (own === 'throttled') return own
     if (this.inFlight >= this.config.maxConcurrent) return 'busy'
-    return own === 'ejected' ? own : this.gate.status(now, probeMs)
+    return this.gate.status(now, probeMs) === 'ejected' ? 'ejected' : own
   }
 
   /** When the waits that hold it back end. */

@@ -72,7 +72,9 @@ export class Journey {
     this.#lastAsked = backend
   }
 
-  startNewPass(): void {
+  /** A wait ends the pass. */
+  beginWait(): void {
+    this.hasWaited = true
     this.throttledBy = NONE
   }
 

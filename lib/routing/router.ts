@@ -71,12 +71,7 @@ export class Router implements Issuer {
   next(journey: Journey, resume: (step: Step) => void): Step | undefined {
     const step = this.#offer(journey, !journey.isSpent)
     if (step.kind !== 'wait') return step
-    const { maxWaitMs, spillAfterMs } = this.#patience
-    const { throttledBy } = journey
-    if (this.clock.now() < journey.arrivedAt + Math.max(maxWaitMs, spillAfterMs)) journey.startNewPass()
-    if (this.#room.enter(journey, step.until, resume)) return undefined
-    journey.throttledBy = throttledBy
-    return this.#offer(journey, false) as Step
+    return this.#room.enter(journey, step.until, resume) ? undefined : (this.#offer(journey, false) as Step)
   }
 
   /** The caller has gone. */

@@ -29,6 +29,8 @@ export class Ticket {
   readonly model: string | undefined
   readonly isLastResort: boolean
   readonly #issuer: Issuer
+  // Kept, since a new key brings a new gate, which the old key's failures must not eject.
+  readonly #backendGate: Gate
   readonly #backendProbe: Probe | undefined
   readonly #modelProbe: Probe | undefined
   #cancelProbeTimer: (() => void) | undefined
@@ -39,10 +41,23 @@ export class Ticket {
     this.backend = backend
     this.model = backend.nameOf(requestedModel)
     this.isLastResort = isLastResort
+    this.#backendGate = backend.gate
     this.#backendProbe = takeProbe(backend.gate)
     this.#modelProbe = takeProbe(backend.findGate(this.model))
     backend.inFlight++
     backend.counts.attempts++
+  }
+
+  /** The backend has been throttled since the ticket was issued. */
+  get isStale(): boolean {
+    const gate = this.backend.findGate(this.model)
+    return gate !== undefined && this.#issuer.clock.now() < gate.throttledUntil
+  }
+
+  /** Hands it back unused. */
+  cancel(): void {
+    this.backend.counts.attempts--
+    this.#release()
   }
 
   /** The request is on a connection. Only now does a probe's time start, so a host that never answers can't pass. */
@@ -72,28 +87,30 @@ export class Ticket {
   close(verdict: Verdict | undefined): void {
     if (this.#isClosed) return
     this.#isClosed = true
-    this.#cancelProbeTimer?.()
-    const { backend } = this
-    const now = this.#issuer.clock.now()
-    backend.inFlight--
-    backend.counts[verdict ? COUNTERS[verdict.kind] : 'aborted']++
+    this.backend.counts[verdict ? COUNTERS[verdict.kind] : 'aborted']++
+    if (verdict) this.#record(verdict)
+    this.#release()
+  }
 
-    if (verdict) this.#record(verdict, now)
+  #release(): void {
+    this.#cancelProbeTimer?.()
+    this.backend.inFlight--
     this.#returnProbe(this.#backendProbe, false)
     this.#returnProbe(this.#modelProbe, false)
-    backend.tidy(this.model, now)
+    this.backend.tidy(this.model, this.#issuer.clock.now())
     this.#issuer.onChange()
   }
 
-  #record(verdict: Verdict, now: number): void {
+  #record(verdict: Verdict): void {
     const { backend, model } = this
     if (verdict.kind === 'failed' && !concernsOneModel(verdict.reason)) {
-      return this.#countFailure(backend.gate, undefined, verdict.reason, now)
+      return this.#countFailure(this.#backendGate, undefined, verdict.reason)
     }
     // Whatever else it said, the backend can be reached and takes our credential.
-    backend.gate.failures = 0
+    this.#backendGate.failures = 0
     this.#prove(this.#backendProbe)
-    if (verdict.kind === 'failed') return this.#countFailure(backend.gateFor(model, now), model, verdict.reason, now)
+    if (verdict.kind === 'failed')
+      return this.#countFailure(backend.gateFor(model, this.#issuer.clock.now()), model, verdict.reason)
     if (verdict.kind === 'refused') return
 
     const gate = backend.findGate(model)
@@ -103,8 +120,9 @@ export class Ticket {
     this.#issuer.onThrottled(backend, model, verdict.waitMs)
   }
 
-  #countFailure(gate: Gate, model: string | undefined, reason: FailureReason, now: number): void {
-    const { cooldown, emit } = this.#issuer
+  #countFailure(gate: Gate, model: string | undefined, reason: FailureReason): void {
+    const { clock, cooldown, emit } = this.#issuer
+    const now = clock.now()
     const isCertain = reason === 'model' || reason === 'billing'
     if (++gate.failures < cooldown.failures && !isCertain) return
     const waitMs = reason === 'billing' ? cooldown.maxMs : cooldown.defaultMs

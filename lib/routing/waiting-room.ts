@@ -49,7 +49,7 @@ export class WaitingRoom<Step extends { kind: 'send' | 'throttled' | 'exhausted'
     const bytes = Buffer.byteLength(journey.call.content ?? '')
     const isFull = this.size >= this.#limits.maxQueued || this.bytes + bytes > this.#limits.maxQueuedBytes
     if (isFull && !journey.hasWaited) return false
-    journey.hasWaited = true
+    journey.beginWait()
     const waiter = { journey, since: this.#clock.now(), resume }
     this.#places.set(journey, this.#queue.add(waiter, journey.lane, journey.order, bytes))
     if (until < this.#wakeAt) this.#wakeUpAt(until)
@@ -74,7 +74,8 @@ export class WaitingRoom<Step extends { kind: 'send' | 'throttled' | 'exhausted'
 
   /** Lets go whoever can. Called before routing a newcomer, which could otherwise overtake a late timer. */
   catchUp(): void {
-    if (this.#hasNews || (this.size > 0 && this.#clock.now() >= this.#wakeAt)) this.#release()
+    if (this.size > 0 && this.#clock.now() >= this.#wakeAt) this.#hasNews = true
+    while (this.#hasNews) this.#release()
   }
 
   #release(): void {

@@ -33,6 +33,8 @@ export interface AttemptContext {
   readonly attempts: number
   /** The attempt will not do. The context must call `deliver` or `abandon`. */
   onTurnedAway(attempt: Attempt, verdict: Verdict): void
+  /** Its backend was throttled before anything was sent, so it is no attempt after all. */
+  onWithdrawn(): void
 }
 
 /** One try on one backend, from the credential to the verdict. */
@@ -202,11 +204,20 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   }
 
   #dispatch(secret: Secret | undefined): void {
+    // One token refresh can hold up many requests, which would all arrive after another's 429.
+    if (this.ticket.isStale) return this.#withdraw()
     try {
       this.#lease!.dispatcher.dispatch(outgoing(this.#original, this.#backend, this.ticket.model, secret), this)
     } catch (error) {
       if (!this.#isOver) this.#fail(toError(error))
     }
+  }
+
+  #withdraw(): void {
+    this.#isRecorded = true
+    this.#cleanUp()
+    this.ticket.cancel()
+    this.#context.onWithdrawn()
   }
 
   #expectOutput(): void {

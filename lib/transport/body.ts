@@ -26,6 +26,7 @@ export class BodyReader {
   readonly #chunks: Iterator<unknown> | AsyncIterator<unknown>
   readonly #contentType: string | undefined
   #over = false
+  #stallTimer: NodeJS.Timeout | undefined
 
   constructor(source: unknown) {
     const tag = (source as Record<symbol, unknown>)[Symbol.toStringTag]
@@ -40,14 +41,16 @@ export class BodyReader {
   }
 
   async read(limit: number): Promise<RequestBody> {
-    let timer: NodeJS.Timeout | undefined
     const stalled = new Promise<never>((_resolve, reject) => {
-      timer = setTimeout(() => reject(new errors.BodyTimeoutError('The request body stalled')), STALL_MS).unref()
+      this.#stallTimer = setTimeout(
+        () => reject(new errors.BodyTimeoutError('The request body stalled')),
+        STALL_MS,
+      ).unref()
     })
     try {
-      return await Promise.race([this.#collect(limit, () => timer?.refresh()), stalled])
+      return await Promise.race([this.#collect(limit), stalled])
     } finally {
-      clearTimeout(timer)
+      clearTimeout(this.#stallTimer)
     }
   }
 
@@ -55,18 +58,19 @@ export class BodyReader {
   cancel(): void {
     if (this.#over) return
     this.#over = true
+    clearTimeout(this.#stallTimer)
     // An iterator that is waiting for a chunk takes no notice of return() until it has one.
     if (this.#source instanceof Readable) this.#source.on('error', ignore).destroy()
     new Promise((resolve) => resolve(this.#chunks.return?.())).catch(ignore)
   }
 
-  async #collect(limit: number, onProgress: () => void): Promise<RequestBody> {
+  async #collect(limit: number): Promise<RequestBody> {
     const chunks: Buffer[] = []
     let length = 0
     while (length <= limit) {
       const chunk = await this.#next()
       if (!chunk) break
-      onProgress()
+      this.#stallTimer?.refresh()
       chunks.push(chunk)
       length += chunk.length
     }

@@ -70,14 +70,14 @@ export class Caller implements Controller {
   }
 
   write(chunk: Buffer): void {
-    if (this.done) return
+    if (this.done || this.#failing) return
     if (this.paused || this.#backlog.length > 0) this.#backlog.push(chunk)
     else this.#send(chunk)
   }
 
   end(trailers: HeaderMap = {}): void {
     this.#trailers = trailers
-    if (this.#backlog.length > 0 || !this.#finish()) return
+    if (this.#failing || this.#backlog.length > 0 || !this.#finish()) return
     this.rawTrailers = toRawHeaders(trailers)
     try {
       this.#handler.onResponseEnd?.(this, trailers)

@@ -82,6 +82,11 @@ export class Exchange implements AttemptContext, ReplySource {
     if (step) this.#take(step)
   }
 
+  onWithdrawn(): void {
+    this.attempts--
+    this.#route()
+  }
+
   /** Ends the request with an error that is no backend's fault. */
   terminate(error: Error): void {
     this.#attempt?.abandon()
@@ -109,13 +114,17 @@ export class Exchange implements AttemptContext, ReplySource {
     if (body.rest) body.rest = this.#failingOnError(body.rest)
     this.#original = toOriginal(options, path, headers, body)
     this.#journey = this.router.begin(this.#original.call, isReplayable(body, this.settings.maxReplayBytes))
+    this.#route()
+  }
+
+  #route(): void {
     if (this.caller.done) return
-    const step = this.router.next(this.#journey, this.#take)
+    const step = this.router.next(this.#journey!, this.#take)
     if (step) this.#take(step)
   }
 
   readonly #take = (step: Step): void => {
-    if (this.caller.done) return step.kind === 'send' ? step.ticket.close(undefined) : undefined
+    if (this.caller.done) return step.kind === 'send' ? step.ticket.cancel() : undefined
     switch (step.kind) {
       case 'send': {
         this.attempts++

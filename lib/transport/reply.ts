@@ -81,6 +81,8 @@ export class Reply implements Court, TapSink {
     caller.start(head)
     for (const chunk of this.#held) caller.write(chunk)
     this.#held = []
+    // It may have paused before this reply was its own.
+    if (caller.paused) this.syncFlow()
     this.#passEnding()
   }
 
