@@ -192,3 +192,16 @@ t.test("a broken last resort doesn't hide a sound backend's refusal", async (t) 
   b.once(refuse(400, { code: 'context_length_exceeded' }))
   t.match(await call(balancer), { status: 400, text: /context_length_exceeded/, backend: 'b', attempts: 2 })
 })
+
+t.test('a backend throttled while a request waited for its token is not called', async (t) => {
+  const tokens = []
+  const tokenProvider = () => new Promise((resolve) => tokens.push(resolve))
+  const { balancer, a } = await startTiers(t, [throttle(60_000), ok()], {}, [{ tokenProvider }])
+  const [first, second] = [call(balancer), call(balancer)]
+  tokens[0]('token')
+  await first
+  tokens[1]('token')
+  t.match(await second, { backend: 'b', attempts: 1 })
+  t.equal(a.requests.length, 1)
+  t.match(balancer.stats.backends[0], { attempts: 1, inFlight: 0, aborted: 0 })
+})
