@@ -1,0 +1,48 @@
+export const DEFAULTS = { speed: 20, seed: 1, seededMinutes: 15 }
+
+export const HELP = `Usage: npm run bench:trace -- [options]
+
+Replays a trace, sped up, through the OpenAI SDK with its two retries, against simulated backends that have 150% of
+its mean demand: a PTU with 60%, whose bucket holds a minute of that, and two standard deployments with 45% each.
+
+  --trace FILE      a CSV file with the columns TIMESTAMP, ContextTokens and GeneratedTokens, such as
+                    data/AzureLLMInferenceTrace_code.csv of github.com/Azure/AzurePublicDataset
+  --seed N          without --trace, the seed of the generated bursty trace (default ${DEFAULTS.seed})
+  --minutes N       replay the first N minutes (default: all of a file, ${DEFAULTS.seededMinutes} of a generated trace)
+  --speed N         trace seconds per real second (default ${DEFAULTS.speed})
+  --workers N       also run the queue in N processes, which take the requests in turn, with Redis and without
+  --redis-url URL   use this Redis, in a namespace of the run's own (default: start redis-server)
+  --only RUNS       a list of the runs below, such as queue,redis
+  --svg FILE        where to draw the timeline (default bench/trace/timeline.svg)
+  --json FILE       also save the figures, and what became of each request
+  --summary         only read the trace and describe it
+  -h, --help        show this text
+
+Runs
+  one               the SDK calls the PTU itself, with no balancer
+  failover          the balancer with its defaults: the PTU first, then the standard deployments
+  queue             the same, with a maxWaitMs of one minute
+  redis, no-redis   the queue in --workers processes, with and without RedisState
+
+Columns
+  Failed            requests for which the SDK threw, after its retries
+  Rejected/req      429s sent by the backends, per request of the trace
+  PTU use           tokens that the PTU let in before the trace's end, out of its rate over that time plus its bucket
+  Paid              the standard deployments' share of the tokens served
+  Wait              of served requests: from when one was due to its answer, less the time to generate that.
+                    Each of the SDK's three tries can wait for maxWaitMs
+  Lag p99           how late the benchmark itself sent requests. Over 1 s, it warns
+  Late 429s         rejections that took longer than probeMs, so that a probe would pass. Over 10%, it warns
+
+What --speed does to time
+  Divided by it: arrivals, the backends' limits and generation times (300 ms, and 20 ms a token), maxWaitMs,
+  cooldown.defaultMs, maxMs and probeMs, and every stated wait, which is what the SDK sleeps before a retry.
+  Not divided, so they weigh more: CPU time, loopback and Redis latency, and the 1 ms step of timers and of the
+  composed 429's wait. At speed 20, each real millisecond is 20 ms of trace time.
+  Not divided, and idle: the SDK's own back-off, as every 429 here states a wait; timeouts; and the 60 s cap on the
+  composed 429, as no wait here is longer unless one request exceeds a minute of the PTU.
+
+Requests set no max_tokens, so they are charged exactly. The standard deployments limit tokens only, and their
+minutes both begin with the trace.
+
+Exit code: 0 after a run, 1 if it broke, 2 for a bad option or file.`

@@ -1,0 +1,63 @@
+import { writeFileSync } from 'node:fs'
+import { InvalidOptionError } from '../../lib/errors.js'
+import { RunError, UsageError } from '../harness/errors.js'
+import { figuresOf } from './figures.js'
+import { readFlags, type Flags } from './flags.js'
+import { DEFAULTS, HELP } from './help.js'
+import { describeRuns, describeTrace } from './report.js'
+import type { Run } from './run.js'
+import { seededTrace } from './seeded-trace.js'
+import { drawTimeline } from './timeline.js'
+import { readTraceFile } from './trace-file.js'
+import { firstMinutes, spanMs, type Trace } from './trace.js'
+
+async function main(): Promise<void> {
+  const flags = readFlags(process.argv.slice(2), process.env)
+  if (flags === 'help') return console.log(HELP)
+  const { traceFile, seed, minutes, speed, svgFile, jsonFile } = flags
+  const trace = traceFile
+    ? firstMinutes(readTraceFile(traceFile), minutes ?? Infinity)
+    : seededTrace(seed, minutes ?? DEFAULTS.seededMinutes)
+  if (flags.summaryOnly) return console.log(describeTrace(trace))
+
+  console.log(`Trace:    ${trace.source}\n${describeTrace(trace)}\nSpeed:    ${speed}\n`)
+  const runs = await runAll(flags, trace)
+  console.log(`\n${describeRuns(runs, trace)}`)
+
+  // The runs in several workers look like the queue in one, so they are drawn only in its absence.
+  const hasQueue = runs.some(({ scenario }) => scenario.name === 'queue')
+  const drawn = hasQueue ? runs.filter(({ scenario }) => scenario.workers === 1) : runs
+  writeFileSync(svgFile, drawTimeline(drawn, trace))
+  console.log(`Timeline: ${svgFile}`)
+  const measured = runs.map((run) => ({ figures: figuresOf(run, trace), ...run }))
+  if (jsonFile) writeFileSync(jsonFile, JSON.stringify({ source: trace.source, speed, runs: measured }))
+}
+
+async function runAll({ scenarios, speed, redisUrl }: Flags, trace: Trace): Promise<Run[]> {
+  // Loaded late, to keep --help and --summary quick.
+  const [{ runScenario }, { findRedis }] = await Promise.all([import('./run.js'), import('./redis.js')])
+  const redis = scenarios.some(({ name }) => name === 'redis') ? await findRedis(redisUrl) : undefined
+  try {
+    const runs: Run[] = []
+    for (const scenario of scenarios) {
+      console.error(`${scenario.title}: about ${Math.ceil(spanMs(trace) / speed / 1000)} s...`)
+      runs.push(await runScenario(scenario, trace, speed, scenario.name === 'redis' ? redis?.url : undefined))
+    }
+    return runs
+  } finally {
+    await redis?.stop?.()
+  }
+}
+
+// By default a signal skips the exit handlers, which stop redis-server.
+process.on('SIGINT', () => process.exit(130)).on('SIGTERM', () => process.exit(143))
+
+try {
+  await main()
+} catch (error) {
+  const { message, code } = error as NodeJS.ErrnoException
+  const isBadFlag = error instanceof InvalidOptionError || code?.startsWith('ERR_PARSE_ARGS')
+  if (!(isBadFlag || error instanceof UsageError || error instanceof RunError)) throw error
+  console.error(isBadFlag ? `${message}\nSee: npm run bench:trace -- --help` : message)
+  process.exitCode = error instanceof RunError ? 1 : 2
+}
