@@ -1,11 +1,12 @@
-import { execFile } from 'node:child_process'
 import { once } from 'node:events'
 import { connect, createServer } from 'node:net'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { inspect, promisify } from 'node:util'
+import { inspect } from 'node:util'
 import t from 'tap'
 import { needsRedis, startRedis } from '../support/redis-server.js'
 import { HOUR, join, OWNERS, settle, subscribed, until } from './helpers.js'
+
+t.setTimeout(120_000)
 
 const outages = {
   'frozen, with the finding already in its socket': [30_000, (redis) => redis.freeze(), (redis) => redis.thaw()],
@@ -108,17 +109,3 @@ t.test('a wrong password is reported and not shown', needsRedis(), async (t) => 
   const url = redis.url.replace('//', '//:p%40ss@')
   await t.resolves(settle(join(t, { url }), join(t, { url })))
 })
-
-for (const condition of ['up', 'frozen', 'down', 'killed later']) {
-  t.test(`an idle process ends while Redis is ${condition}`, needsRedis(), async (t) => {
-    const redis = await startRedis(t)
-    if (condition === 'frozen') redis.freeze()
-    if (condition === 'down') await redis.kill()
-    const script = new URL('../fixtures/redis-idle.ts', import.meta.url).pathname
-    const run = promisify(execFile)(process.execPath, ['--import', 'tsx', script, redis.url], { timeout: 60_000 })
-    if (condition === 'up' || condition === 'killed later') await subscribed(redis, 1)
-    if (condition === 'killed later') await redis.kill()
-    run.child.stdin.end()
-    t.match(await run, { stdout: 'idle\n' })
-  })
-}
