@@ -1,4 +1,4 @@
-import { renameSync, statSync } from 'node:fs'
+import { renameSync, statSync, type Stats } from 'node:fs'
 import { mkdir, readFile, rename, stat, unlink, writeFile } from 'node:fs/promises'
 import { join, resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
@@ -6,6 +6,9 @@ import { readLine, readNumber, readObject } from '../config/values.js'
 import { FileBudget } from './file-budget.js'
 import { fileNameOf, liveHeaderOf, temporaryPathFor, toFile, unlessMissing } from './file-format.js'
 import { bytesOf, DEFAULT_TTL_MS, type CacheStore } from './store.js'
+
+/** The most that a higher count of uses adds to an entry. */
+const COUNT_GROWTH_BYTES = 16
 
 export interface FileStoreOptions {
   /** Made at the first write, for its owner alone. Several processes may share it. */
@@ -39,7 +42,9 @@ export class FileStore implements CacheStore {
   /** False if no room could be made for the value. */
   async set(key: string, value: string | Uint8Array, ttlMs: number = DEFAULT_TTL_MS): Promise<boolean> {
     const path = this.#pathOf(key)
-    const stored = await this.#write(path, value, ttlMs, (temporary) => rename(temporary, path).then(() => true))
+    const file = toFile(value, Date.now() + ttlMs)
+    const publish = (temporary: string): Promise<boolean> => rename(temporary, path).then(() => true)
+    const stored = await this.#budget.spend(file.length, () => this.#write(path, file, publish))
     if (!stored) await this.delete(key)
     return stored
   }
@@ -49,13 +54,11 @@ export class FileStore implements CacheStore {
     const before = await stat(path).catch(unlessMissing)
     const current = await this.get(key)
     if (!before || current === undefined || !bytesOf(current).equals(expected)) return false
-    return this.#write(path, value, ttlMs, (temporary) => {
-      // File systems have no conditional rename. Two system calls in a row are the nearest thing.
-      const now = statSync(path, { throwIfNoEntry: false })
-      if (now?.ino !== before.ino || now.ctimeMs !== before.ctimeMs) return false
-      renameSync(temporary, path)
-      return true
-    })
+
+    const file = toFile(value, Date.now() + ttlMs)
+    const write = (): Promise<boolean> => this.#write(path, file, (temporary) => renameOver(before, temporary, path))
+    // A process that only has hits adds nothing, and shouldn't be kept alive by a sweep.
+    return file.length <= before.size + COUNT_GROWTH_BYTES ? write() : this.#budget.spend(file.length, write)
   }
 
   async delete(key: string): Promise<boolean> {
@@ -63,30 +66,34 @@ export class FileStore implements CacheStore {
     return (await deleted.catch(unlessMissing)) ?? false
   }
 
-  #write(
+  async #write(
     path: string,
-    value: string | Uint8Array,
-    ttlMs: number,
+    file: Buffer,
     publish: (temporary: string) => boolean | Promise<boolean>,
   ): Promise<boolean> {
-    const file = toFile(value, Date.now() + ttlMs)
-    return this.#budget.spend(file.length, async () => {
-      const temporary = temporaryPathFor(path)
-      let published = false
-      try {
-        await mkdir(this.#directory, { recursive: true, mode: 0o700 })
-        await writeFile(temporary, file, { flag: 'wx', mode: 0o600 })
-        return (published = await publish(temporary))
-      } catch (error) {
-        // A sweep that is short of room takes temporary files too.
-        return unlessMissing(error) ?? false
-      } finally {
-        if (!published) await unlink(temporary).catch(() => {})
-      }
-    })
+    const temporary = temporaryPathFor(path)
+    let published = false
+    try {
+      await mkdir(this.#directory, { recursive: true, mode: 0o700 })
+      await writeFile(temporary, file, { flag: 'wx', mode: 0o600 })
+      return (published = await publish(temporary))
+    } catch (error) {
+      // A sweep that is short of room takes temporary files too.
+      return unlessMissing(error) ?? false
+    } finally {
+      if (!published) await unlink(temporary).catch(() => {})
+    }
   }
 
   #pathOf(key: string): string {
     return join(this.#directory, fileNameOf(key))
   }
+}
+
+// File systems have no conditional rename. Two system calls in a row are the nearest thing.
+function renameOver(expected: Stats, from: string, to: string): boolean {
+  const found = statSync(to, { throwIfNoEntry: false })
+  if (found?.ino !== expected.ino || found.ctimeMs !== expected.ctimeMs) return false
+  renameSync(from, to)
+  return true
 }

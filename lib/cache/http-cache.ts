@@ -29,10 +29,11 @@ export class HttpCache {
     const exchange = new HttpExchange(handler, store, this.#entries)
     exchange.caller.open()
     if (exchange.caller.done) return
-    // With a store like ours it returns a promise, which early versions of undici 7 let reject.
-    new Promise((resolve) => resolve(this.#run(options, request, store, exchange, (h) => exchange.watch(h)))).catch(
-      (error) => exchange.onResponseError(undefined, toError(error)),
-    )
+    try {
+      this.#run(options, request, store, exchange, (inner) => exchange.watch(inner))
+    } catch (error) {
+      exchange.onResponseError(undefined, toError(error))
+    }
   }
 
   /** For any other method. One that changes a resource takes the caller's entries for it away. */
@@ -47,11 +48,17 @@ export class HttpCache {
     request: ScopedRequest,
     store: HttpStore,
     handler: object,
-    wrap: (handler: object) => object | undefined,
+    wrap: (handler: object) => Relay | undefined,
   ): boolean {
     const beneath: Dispatch = (sent, inner) => {
       const wrapped = wrap(inner)
-      return wrapped ? this.#dispatch({ ...sent, origin: options.origin }, wrapped) : true
+      try {
+        return wrapped ? this.#dispatch({ ...sent, origin: options.origin }, wrapped) : true
+      } catch (error) {
+        // undici calls this from a promise or a microtask, where a throw would end the process.
+        wrapped?.onError(toError(error))
+        return true
+      }
     }
     const cached = interceptors.cache({ ...this.#settings.http, store })(beneath)
     const { origin = NO_ORIGIN, path, headers } = request

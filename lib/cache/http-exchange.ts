@@ -28,7 +28,7 @@ export class HttpExchange extends UniversalHandler implements ReplySource {
   }
 
   /** Wraps a handler that undici's cache dispatches with. Undefined if nobody wants the call any more. */
-  watch(handler: object): object | undefined {
+  watch(handler: object): Relay | undefined {
     // After the reply has begun, a call can only be a refresh in the background, which outlives the caller.
     if (this.#isReplying) return new Relay(handler)
     return this.caller.done ? undefined : new WatchedRelay(handler, this.#revalidation)

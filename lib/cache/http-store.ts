@@ -24,6 +24,7 @@ export class HttpStore implements UndiciStore {
   readonly #request: ScopedRequest
   readonly #entries: Entries
   readonly #settings: CacheSettings
+  readonly #deletedPaths = new Set<string>()
 
   constructor(request: ScopedRequest, entries: Entries, settings: CacheSettings) {
     this.#request = request
@@ -32,6 +33,8 @@ export class HttpStore implements UndiciStore {
   }
 
   async get(target: UndiciKey): Promise<UndiciResult> {
+    // Early versions of undici 7 look up every POST too.
+    if (!this.#settings.http.methods.some((method) => method === target.method)) return undefined
     const key = this.#keyOf(target)
     const entry = await this.#entries.read(key)
     const response = entry?.responses.find((each) => isLive(each) && this.#matches(key, each))
@@ -71,10 +74,11 @@ export class HttpStore implements UndiciStore {
     })
   }
 
-  delete(target: UndiciKey): void {
-    // undici asks for every method, cached or not.
-    if (this.#settings.http.methods.some((method) => method === target.method))
-      this.#entries.delete(this.#keyOf(target))
+  /** For every cached method, as undici's own stores do. Some versions ask once for a path, and some once a method. */
+  delete({ origin, path }: UndiciKey): void {
+    if (this.#deletedPaths.has(path)) return
+    this.#deletedPaths.add(path)
+    for (const method of this.#settings.http.methods) this.#entries.delete(this.#keyOf({ origin, method, path }))
   }
 
   async #keep(key: string, value: UndiciValue, body: Buffer): Promise<void> {

@@ -173,3 +173,13 @@ t.test('a request with no origin is cached, a large body whole', async (t) => {
     t.same([cache, bytes.equals(body)], [expected, true])
   }
 })
+
+t.test('a dispatcher that throws fails the call, whatever its method', async (t) => {
+  const throwing = () => (options, handler) => {
+    throw new Error(`refused ${options.method}`, { cause: handler })
+  }
+  const cached = new Pool('https://api.example').compose(throwing, responseCache())
+  for (const method of ['GET', 'POST', 'DELETE']) {
+    await t.rejects(cached.request({ method, path: '/embeddings' }), { message: `refused ${method}` })
+  }
+})
