@@ -46,8 +46,10 @@ t.test("one balancer's 429 and owner spare the others an attempt", needsRedis(),
   const { id } = await first.ask('gpt')
   await until(() => redis.cli('zrange', OWNERS, 0, -1))
 
-  for (const other of [second, member()]) {
-    await until(() => other.isThrottled('gpt') && other.balancer.stats.owners > 0)
+  const others = [second, member()]
+  const { owners } = first.balancer.stats
+  await until(() => others.every((other) => other.isThrottled('gpt') && other.balancer.stats.owners === owners))
+  for (const other of others) {
     t.equal((await other.responses.retrieve(id)).id, id)
     await other.ask('gpt')
   }
