@@ -10,6 +10,7 @@ import { decide, type Decision, type Patience } from './decide.js'
 import { Fleet } from './fleet.js'
 import { Journey } from './journey.js'
 import { Owners, OWNER_TTL_MS } from './owners.js'
+import { maxStaggerMs } from './ramp.js'
 import { Ticket, type Issuer } from './ticket.js'
 import { WaitingRoom, type RoomLimits } from './waiting-room.js'
 
@@ -24,12 +25,6 @@ export interface RouterSettings extends RoomLimits {
   maxWaitMs: number
   spillAfterMs: number
 }
-
-/**
- * Told of a throttle by another process, we come back up to this many probe times late. Otherwise every process
- * would probe at the same instant, before any could hear how the first probe went.
- */
-const SHARED_STAGGER_PROBES = 2
 
 /** All routing state of one balancer: the fleet, the owners and those who wait. It does no I/O. */
 export class Router implements Issuer {
@@ -133,7 +128,7 @@ export class Router implements Issuer {
 
   #throttle(backend: Backend, model: string | undefined, waitMs: number, shared: boolean): void {
     const now = this.clock.now()
-    const staggerMs = shared ? this.#random() * SHARED_STAGGER_PROBES * this.cooldown.probeMs : 0
+    const staggerMs = shared ? this.#random() * maxStaggerMs(waitMs, this.cooldown) : 0
     if (!backend.gateFor(model, now).throttle(now + waitMs, staggerMs)) return
     this.#room.notify()
     this.emit('throttled', { backend: backend.config.name, model, waitMs, shared })
