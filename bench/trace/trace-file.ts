@@ -77,7 +77,7 @@ function readRows(text: string): { record: string[]; info: Info }[] {
       skip_records_with_empty_values: true,
     }) as never
   }
-  throw new UsageError(`it has no header line. Begin it with ${COLUMNS.join(',')}`)
+  throw new UsageError(`it needs a header line with all of these columns: ${COLUMNS.join(',')}`)
 }
 
 const simplify = (name: string): string => name.toLowerCase().replace(/[^a-z\d]/g, '')
@@ -94,8 +94,8 @@ function readTime(text: string, line: number): number {
 
 function readTokens(text: string, column: keyof typeof MAX_TOKENS, line: number): number {
   // "4.000" is four to some and four thousand to others.
-  const count = Number(/^\+?(\d+)(?:[.,]00?)?$/.exec(text)?.[1])
-  if (count <= MAX_TOKENS[column]) return count
+  const count = /^\+?\d+(?:[.,]00?|(?:[.,]\d+)?e\+?\d+)?$/i.test(text) ? Number(text.replace(',', '.')) : NaN
+  if (Number.isInteger(count) && count <= MAX_TOKENS[column]) return count
   throw badValue(line, column, text, `Write a whole number up to ${MAX_TOKENS[column]}, without separators.`)
 }
 
