@@ -1,5 +1,6 @@
 // Whether a 200 really is a whole answer. Pure functions.
 import { createParser } from 'eventsource-parser'
+import { readBodyFields } from '../protocol/body-fields.js'
 import { firstValue, isEventStream, type HeaderMap } from '../protocol/headers.js'
 import { member, parseJson } from '../protocol/json-scan.js'
 import { StreamEnd } from '../protocol/stream-end.js'
@@ -28,10 +29,7 @@ export function isCompleteAnswer(question: Question, headers: HeaderMap, body: B
 }
 
 function endsWhole({ operation, body: asked }: Question, body: Buffer): boolean {
-  const request = parseJson(String(asked))
-  const prompt = member(request, 'prompt')
-  const prompts = Array.isArray(prompt) && typeof prompt[0] !== 'number' ? prompt.length : 1
-  const end = new StreamEnd(operation, (Number(member(request, 'n')) || 1) * prompts)
+  const end = new StreamEnd(operation, readBodyFields(asked, undefined, true).choices)
   end.feed(body)
   return end.isWhole
 }

@@ -1,4 +1,5 @@
 import { debuglog } from 'node:util'
+import { readOrigins, type Origins } from '../config/origins.js'
 import { invalid, readChoice, readInstance, readLine, readMs, readNumber, readObject } from '../config/values.js'
 import type { CacheError } from './errors.js'
 import { MemoryStore } from './memory-store.js'
@@ -55,7 +56,7 @@ export interface CacheSettings {
   maxEntryBytes: number
   storeTimeoutMs: number
   report: (error: CacheError) => void
-  origins: (string | RegExp)[] | undefined
+  origins: Origins
   http: { methods: SafeMethod[]; cacheByDefault: number | undefined; type: 'shared' | 'private' | undefined }
 }
 
@@ -98,7 +99,7 @@ export function readCacheOptions(options: unknown): CacheSettings {
     maxEntryBytes: readNumber(given.maxEntryBytes, 'maxEntryBytes', { min: 1, max: MAX_ENTRY_BYTES }) ?? 16 * 1024 ** 2,
     storeTimeoutMs: readMs(given.storeTimeoutMs, 'storeTimeoutMs', 1) ?? 1000,
     report: reporterFor(readFunction(given.onError, 'onError')),
-    origins: readList(given.origins, 'origins', readOrigin),
+    origins: readOrigins(given.origins ?? '*'),
     http: {
       methods: readMethods(given.methods),
       cacheByDefault: readNumber(given.cacheByDefault, 'cacheByDefault', { max: CENTURY_MS }),
@@ -126,14 +127,6 @@ function readOperation(value: unknown, option: string): string {
     .replace(/^\/?(?:openai\/)?(?:v1\/)?|\/$/g, '')
   if (/^[\w-]+(?:\/[\w-]+)*$/.test(operation)) return operation
   throw invalid(option, 'give an operation such as "embeddings" or "chat/completions".')
-}
-
-function readOrigin(value: unknown, option: string): string | RegExp {
-  if (value instanceof RegExp) return value
-  const text = value instanceof URL ? value.href : readLine(value, option)
-  const url = text.includes('://') ? text : `https://${text}`
-  if (URL.canParse(url) && !url.includes('*')) return new URL(url).origin
-  throw invalid(option, 'give an origin such as "https://api.openai.com", or a RegExp.')
 }
 
 function readMethods(value: unknown): SafeMethod[] {

@@ -1,7 +1,6 @@
 // What the cache needs to know of a request. Pure functions.
-import { stringify, type ParsedUrlQueryInput } from 'node:querystring'
 import type { Dispatcher } from 'undici'
-import { parsePath } from '../protocol/paths.js'
+import { parsePath, withQuery } from '../protocol/paths.js'
 import { toHeaderMap } from '../transport/headers.js'
 import type { CacheRequest } from './options.js'
 
@@ -14,19 +13,12 @@ export interface Directives {
 
 export function describeRequest(options: Dispatcher.DispatchOptions, fixedOrigin: string | undefined): CacheRequest {
   const origin = fixedOrigin ?? options.origin
-  const query = options.query && !options.path.includes('?') ? stringify(options.query as ParsedUrlQueryInput) : ''
   return {
     origin: origin ? new URL(origin).origin : undefined,
     method: options.method,
-    path: query ? `${options.path}?${query}` : options.path,
+    path: withQuery(options.path, options.query),
     headers: toHeaderMap(options.headers),
   }
-}
-
-export function isAmong(origin: string | undefined, origins: readonly (string | RegExp)[] | undefined): boolean {
-  if (origin === undefined || origins === undefined) return true
-  // search, unlike test, keeps no state in a global RegExp.
-  return origins.some((allowed) => (typeof allowed === 'string' ? allowed === origin : origin.search(allowed) >= 0))
 }
 
 /** The one of `operations` that a path calls, behind whatever prefix a gateway puts first. */

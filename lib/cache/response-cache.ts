@@ -1,4 +1,5 @@
 import { interceptors, type Dispatcher } from 'undici'
+import { isListed } from '../config/origins.js'
 import { Relay } from '../transport/handlers.js'
 import { Entries } from './entries.js'
 import { CacheError } from './errors.js'
@@ -6,7 +7,7 @@ import { HttpCache } from './http-cache.js'
 import type { ScopedRequest } from './keys.js'
 import { readCacheOptions, type CacheRequest, type CacheSettings, type ResponseCacheOptions } from './options.js'
 import { PostCache } from './post-cache.js'
-import { describeRequest, isAmong, operationAmong } from './request.js'
+import { describeRequest, operationAmong } from './request.js'
 import type { Dispatch } from './upstream.js'
 
 /** An interceptor that caches GETs as RFC 9111 says, and the POSTs of chosen operations by a hash of the request. */
@@ -52,7 +53,7 @@ function tryToDescribe(options: Dispatcher.DispatchOptions, fixedOrigin?: string
 
 /** Undefined if the request must be kept away from the cache. */
 function scope(request: CacheRequest, { origins, partition, report }: CacheSettings): ScopedRequest | undefined {
-  if (!isAmong(request.origin, origins)) return undefined
+  if (request.origin !== undefined && !isListed(request.origin, origins)) return undefined
   if (!partition) return { ...request, partition: undefined }
   let cause: unknown
   try {

@@ -2,8 +2,8 @@ import { constants } from 'node:buffer'
 import type { Dispatcher, Pool } from 'undici'
 import type { LoadBalancerOptions, Logger } from '../options.js'
 import type { SharedState } from '../shared-state.js'
-import { readUrl } from './backend-url.js'
 import { readBackends, type BackendConfig } from './backends.js'
+import { readOrigins, type Origins } from './origins.js'
 import { DEFAULT_POOL, readPoolOptions } from './pool-options.js'
 import { invalid, readChoice, readInstance, readMs, readNumber, readObject } from './values.js'
 
@@ -19,8 +19,6 @@ export interface StreamSettings {
   firstOutputTimeoutMs: number | undefined
   idleTimeoutMs: number | undefined
 }
-
-export type Origins = '*' | readonly (string | RegExp)[]
 
 /** The balancer's options, checked and with the defaults filled in. */
 export interface Settings {
@@ -116,16 +114,4 @@ function readStream(value: unknown): StreamSettings {
     firstOutputTimeoutMs: readMs(options.firstOutputTimeoutMs, 'stream.firstOutputTimeoutMs') || undefined,
     idleTimeoutMs: readMs(options.idleTimeoutMs, 'stream.idleTimeoutMs') || undefined,
   }
-}
-
-function readOrigins(value: unknown): Origins {
-  const list: unknown[] = value == null ? [] : Array.isArray(value) ? value : [value]
-  if (list.some((origin) => typeof origin === 'string' && origin.trim() === '*')) return '*'
-  return list.map((origin, index) => {
-    // With g or y, a RegExp remembers its last match and fails every second test.
-    if (origin instanceof RegExp) return new RegExp(origin.source, origin.flags.replace(/[gy]/g, ''))
-    const url = readUrl(origin, `origins[${index}]`)
-    if (/\*|%2a/i.test(url.host)) throw invalid(`origins[${index}]`, 'give a RegExp to match several hosts.')
-    return url.origin
-  })
 }

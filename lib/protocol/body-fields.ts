@@ -88,7 +88,7 @@ function readJson(content: Content, isWhole: boolean): BodyFields {
       case 'store':
         return void (fields.store = text[start] === 't')
       case 'prompt':
-        return void (isString && prompts++)
+        return void ((isString || opensArray(text, start)) && prompts++)
       case 'n':
         return void (fields.choices = Number(text.slice(start, end)) || 1)
     }
@@ -102,6 +102,13 @@ function readJson(content: Content, isWhole: boolean): BodyFields {
   fields.choices *= Math.max(1, prompts)
   fields.layout = { format: 'json', fieldsAt: opening + 1 }
   return fields
+}
+
+/** A prompt may be an array of tokens, which is counted by its first. */
+function opensArray(text: string, valueStart: number): boolean {
+  let at = valueStart - 1
+  while (text.charCodeAt(at) <= 0x20) at--
+  return text[at] === '['
 }
 
 function readForm(content: Content, boundary: string): BodyFields {

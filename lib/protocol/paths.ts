@@ -1,3 +1,5 @@
+import { stringify, type ParsedUrlQueryInput } from 'node:querystring'
+
 /** A request path, behind any backend prefix, taken apart. */
 export interface ApiPath {
   pathname: string
@@ -122,6 +124,12 @@ export function looksLikeInference(method: string, path: string): boolean {
   const { pathname, deployment } = parsePath(path)
   if (deployment !== undefined || pathname.endsWith('/chat/completions')) return true
   return INFERENCE_OPERATIONS.has(/^.*\/(?:v1|openai)\/(.+)$/.exec(pathname)?.[1] ?? '')
+}
+
+/** A path with undici's `query` option written into it. */
+export function withQuery(path: string, parameters: ParsedUrlQueryInput | undefined): string {
+  const query = parameters ? stringify(parameters) : ''
+  return query === '' ? path : `${path}${path.includes('?') ? '&' : '?'}${query}`
 }
 
 /** Filters and changes a query's `name=value` pairs, and keeps the spelling of the others. */

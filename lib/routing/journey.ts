@@ -21,6 +21,8 @@ export class Journey {
   /** It must not be sent again, to any backend. */
   isSpent = false
   hasWaited = false
+  /** What its body holds in memory besides `call.content`. */
+  extraBytes = 0
   readonly #ownerId: string | undefined
   readonly #isReplayable: boolean
   #metUnknownId = false

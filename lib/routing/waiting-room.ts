@@ -46,7 +46,7 @@ export class WaitingRoom<Step extends { kind: 'send' | 'throttled' | 'exhausted'
 
   /** Returns false if there is no room. One that comes back after a rejection always gets its place again. */
   enter(journey: Journey, until: number, resume: (step: Step) => void): boolean {
-    const bytes = Buffer.byteLength(journey.call.content ?? '')
+    const bytes = Buffer.byteLength(journey.call.content ?? '') + journey.extraBytes
     const isFull = this.size >= this.#limits.maxQueued || this.bytes + bytes > this.#limits.maxQueuedBytes
     if (isFull && !journey.hasWaited) return false
     journey.beginWait()

@@ -3,11 +3,15 @@ import { errors } from 'undici'
 
 /** A body that goes on for this long without a byte is given up. */
 const STALL_MS = 600_000
+/** Of a body that is too long to replay, this much is looked at to find its model. */
+export const PEEK_BYTES = 1024 * 1024
 
 /** A request body in memory, and so replayable, unless it was too long: then `rest` is what follows `content`. */
 export interface RequestBody {
   content: string | Buffer | undefined
   rest?: AsyncIterable<Buffer> | undefined
+  /** How much of `rest` is in memory already. */
+  heldBytes?: number | undefined
   /** The type that a `FormData` or `Blob` brings along. */
   contentType?: string | undefined
 }
@@ -74,11 +78,18 @@ export class BodyReader {
       chunks.push(chunk)
       length += chunk.length
     }
-    const content = chunks.length === 1 ? chunks[0] : Buffer.concat(chunks, length)
-    return { content, rest: length > limit ? this.#rest() : undefined, contentType: this.#contentType }
+    const contentType = this.#contentType
+    if (length <= limit) return { content: chunks.length === 1 ? chunks[0] : Buffer.concat(chunks), contentType }
+
+    // Joining all that was read would double it, and keep it for the whole upload.
+    let headChunks = 0
+    for (let bytes = 0; bytes < PEEK_BYTES && headChunks < chunks.length;) bytes += chunks[headChunks++]!.length
+    const content = Buffer.concat(chunks.splice(0, headChunks))
+    return { content, rest: this.#rest(chunks.reverse()), heldBytes: length - content.length, contentType }
   }
 
-  async *#rest(): AsyncGenerator<Buffer> {
+  async *#rest(readLastFirst: Buffer[]): AsyncGenerator<Buffer> {
+    while (readLastFirst.length > 0) yield readLastFirst.pop()!
     for (let chunk = await this.#next(); chunk; chunk = await this.#next()) yield chunk
   }
 

@@ -114,6 +114,7 @@ export class Exchange implements AttemptContext, ReplySource {
     if (body.rest) body.rest = this.#failingOnError(body.rest)
     this.#original = toOriginal(options, path, headers, body)
     this.#journey = this.router.begin(this.#original.call, isReplayable(body, this.settings.maxReplayBytes))
+    this.#journey.extraBytes = body.heldBytes ?? 0
     this.#route()
   }
 

@@ -1,13 +1,10 @@
 // Turns dispatch options, in any of the forms that undici takes, into a call that can be sent again and again.
-import { stringify, type ParsedUrlQueryInput } from 'node:querystring'
 import { errors, type Dispatcher } from 'undici'
 import { describeCall } from '../protocol/call.js'
 import type { HeaderMap } from '../protocol/headers.js'
-import type { RequestBody } from './body.js'
+import { withQuery } from '../protocol/paths.js'
+import { PEEK_BYTES, type RequestBody } from './body.js'
 import type { Original } from './outgoing.js'
-
-/** Of a body that is declared too long to replay, this much is read to find its model. */
-const PEEK_BYTES = 1024 * 1024
 
 export function readLimit(headers: HeaderMap, maxReplayBytes: number): number {
   return Number(headers['content-length']) > maxReplayBytes ? Math.min(PEEK_BYTES, maxReplayBytes) : maxReplayBytes
@@ -30,9 +27,4 @@ export function toOriginal(
   if (contentType !== undefined) headers['content-type'] ??= contentType
   const call = describeCall(options.method, withQuery(path, options.query), headers, content, rest === undefined)
   return { options, call, rest }
-}
-
-function withQuery(path: string, parameters: ParsedUrlQueryInput | undefined): string {
-  const query = parameters ? stringify(parameters) : ''
-  return query === '' ? path : `${path}${path.includes('?') ? '&' : '?'}${query}`
 }

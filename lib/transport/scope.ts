@@ -1,5 +1,5 @@
 import type { BackendConfig } from '../config/backends.js'
-import type { Origins } from '../config/settings.js'
+import { isListed, type Origins } from '../config/origins.js'
 import { looksLikeInference } from '../protocol/paths.js'
 
 /** Origins and prefixes of backends that are gone, which a client may still be pointed at. */
@@ -47,7 +47,7 @@ export class Scope {
     if (exact) return withoutPrefix(path, exact)
 
     const normal = normalOrigin(origin)
-    const bases = this.#basesByOrigin.get(normal) ?? (this.#isListed(normal) ? this.#allBases : undefined)
+    const bases = this.#basesByOrigin.get(normal) ?? (isListed(normal, this.#origins) ? this.#allBases : undefined)
     return bases && withoutPrefix(path, bases)
   }
 
@@ -61,11 +61,6 @@ export class Scope {
         "To balance it, point the client at balancer.endpoint or add that origin to the balancer's origins.",
       { code: 'BALANCER_NOT_BALANCED' },
     )
-  }
-
-  #isListed(origin: string): boolean {
-    if (this.#origins === '*') return true
-    return this.#origins.some((listed) => (typeof listed === 'string' ? listed === origin : listed.test(origin)))
   }
 }
 

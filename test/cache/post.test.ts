@@ -4,6 +4,7 @@ import t from 'tap'
 import { Agent, interceptors, MockAgent } from 'undici'
 import { FileStore, MemoryStore, responseCache } from '../../lib/cache/index.js'
 import { operationAmong } from '../../lib/cache/request.js'
+import { call, reply, startTiers } from '../support/backend.js'
 import { CHAT, delta, entriesIn, EVENT_STREAM, json, read, serve, setUp, sse } from './helpers.js'
 
 const SECRET = 'sk-0123456789abcdefghijklmnopqrstuv'
@@ -246,11 +247,20 @@ t.test('a bad option throws at construction, naming it', async (t) => {
     [{ operations: ['*'] }, /operations\[0\]/],
     [{ partition: 'tenant' }, /partition: give a function/],
     [{ methods: ['POST'] }, /POST is chosen by operations/],
-    [{ origins: ['*'] }, /origins\[0\]/],
+    [{ origins: ['*.azure.com'] }, /origins\[0\]/],
     [{ type: 'public' }, /type/],
   ]) {
     t.throws(() => responseCache(options), { code: 'BALANCER_INVALID_OPTION', message })
   }
   t.throws(() => new FileStore({}), { message: /directory/ })
   t.throws(() => new MemoryStore({ maxBytes: -1 }), { message: /maxBytes/ })
+})
+
+t.test("the query option is part of the key, beside the path's own query", async (t) => {
+  const { balancer } = await startTiers(t, [(response, { url }) => reply(200, { url })(response)])
+  const cached = balancer.compose(responseCache())
+  for (const v of ['1', '2']) {
+    const { text } = await call(cached, { path: '/v1/embeddings?a=b', query: { v } })
+    t.equal(JSON.parse(text).url, `/v1/embeddings?a=b&v=${v}`)
+  }
 })

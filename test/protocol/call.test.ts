@@ -65,3 +65,8 @@ t.test('long encrypted content is filed under the same key in a reply and in a r
   t.same(found, [...idsIn({ input: [{ encrypted_content: encrypted }] }), 'r'])
   t.ok(found[0].length < 50)
 })
+
+t.test('a completion has n choices for each prompt', async (t) => {
+  const choicesOf = (prompt) => describeCall('POST', '/v1/completions', {}, `{"n":2,"prompt":${prompt}}`).fields.choices
+  t.same(['"a"', '["a","b"]', '[1,2,3]', '[[1,2],[ 3],[4]]'].map(choicesOf), [2, 4, 2, 6])
+})

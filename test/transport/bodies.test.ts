@@ -3,7 +3,7 @@ import { Readable } from 'node:stream'
 import { setTimeout as sleep } from 'node:timers/promises'
 import t from 'tap'
 import { FormData as UndiciFormData } from 'undici'
-import { call, CHAT, ok, reply, startTiers, throttle, until } from '../support/backend.js'
+import { call, CHAT, hang, ok, reply, startTiers, throttle, until } from '../support/backend.js'
 
 const bytes = randomBytes(200_000)
 const halves = () => [bytes.subarray(0, 70_000), bytes.subarray(70_000)]
@@ -106,4 +106,19 @@ t.test('a body that breaks is an error, and under hold: all a failover', async (
   await t.rejects(call((await startTiers(t, [breaks, ok()])).balancer), { code: 'UND_ERR_SOCKET' })
   const { balancer } = await startTiers(t, [breaks, reply(200, 'whole')], { stream: { hold: 'all' } })
   t.match(await call(balancer), { text: /^whole$/, backend: 'b' })
+})
+
+t.test('what was read of an oversized body counts while it waits, and all of it arrives', async (t) => {
+  const MIB = 2 ** 20
+  const { balancer, a } = await startTiers(t, [hang], { maxReplayBytes: 2 * MIB, maxWaitMs: 30_000 }, [
+    { maxConcurrent: 1 },
+  ])
+  const chunks = Array.from({ length: 5 }, () => randomBytes(MIB))
+  const calls = [call(balancer), call(balancer, { body: chunks })]
+  await until(() => a.requests.length === 1 && balancer.stats.queued === 1)
+  t.equal(balancer.stats.queuedBytes, 3 * MIB)
+  a.once(ok())
+  ok()(a.requests[0].response)
+  await Promise.all(calls)
+  t.ok(a.requests[1].body.equals(Buffer.concat(chunks)))
 })
