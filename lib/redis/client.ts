@@ -23,7 +23,7 @@ export interface Client {
   get(key: string): Promise<Buffer | null>
   pSetEx(key: string, ttlMs: number, value: string | Buffer): Promise<unknown>
   del(key: string): Promise<number>
-  eval(script: string, options: { keys: string[]; arguments: string[] }): Promise<unknown>
+  eval(script: string, options: { keys: string[]; arguments: (string | Buffer)[] }): Promise<unknown>
   subscribe(channel: string, listener: (message: string) => void): Promise<void>
   unsubscribe(channel: string): Promise<void>
 }

@@ -1,3 +1,4 @@
+import { bytesOf, DEFAULT_TTL_MS, type CacheStore } from '../cache/store.js'
 import type { Client } from './client.js'
 import { within } from './deadline.js'
 import { RedisFailure } from './failure.js'
@@ -7,8 +8,11 @@ import type { Session } from './session.js'
 
 const MAX_PENDING = 10_000
 const MAX_PENDING_BYTES = 64 * 1024 * 1024
-const DAY_MS = 86_400_000
-const MAX_TTL_MS = 3650 * DAY_MS
+const MAX_TTL_MS = 3650 * DEFAULT_TTL_MS
+const COMPARE_AND_SET = `
+if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
+redis.call('PSETEX', KEYS[1], ARGV[3], ARGV[2])
+return 1`
 
 interface Connection {
   session: Session
@@ -16,7 +20,7 @@ interface Connection {
 }
 
 /** A store for `responseCache` in Redis. While Redis is down its methods reject at once, which the cache takes as a miss. */
-export class RedisStore {
+export class RedisStore implements CacheStore {
   readonly #prefix: string
   readonly #timeoutMs: number
   readonly #link: Link
@@ -45,12 +49,17 @@ export class RedisStore {
   }
 
   /** Every entry expires: after a day if `ttlMs` is not given. */
-  async set(key: string, value: string | Uint8Array, ttlMs: number = DAY_MS): Promise<void> {
+  async set(key: string, value: string | Uint8Array, ttlMs: number = DEFAULT_TTL_MS): Promise<void> {
     if (!(ttlMs > 0)) return void (await this.delete(key))
-    const bytes =
-      typeof value === 'string' ? Buffer.from(value) : Buffer.from(value.buffer, value.byteOffset, value.length)
-    const wholeMs = Math.ceil(Math.min(ttlMs, MAX_TTL_MS))
-    await this.#send(bytes.length, (client) => client.pSetEx(this.#prefix + key, wholeMs, bytes))
+    const bytes = bytesOf(value)
+    await this.#send(bytes.length, (client) => client.pSetEx(this.#prefix + key, wholeMs(ttlMs), bytes))
+  }
+
+  /** `set`, but only if the key still holds `expected`. Tells whether it did. */
+  async compareAndSet(key: string, expected: Uint8Array, value: string | Uint8Array, ttlMs: number): Promise<boolean> {
+    const [before, after] = [bytesOf(expected), bytesOf(value)]
+    const call = { keys: [this.#prefix + key], arguments: [before, after, String(wholeMs(ttlMs))] }
+    return (await this.#send(before.length + after.length, (client) => client.eval(COMPARE_AND_SET, call))) === 1
   }
 
   /** Tells whether there was such an entry. */
@@ -97,4 +106,8 @@ export class RedisStore {
     if (connection instanceof RedisFailure) throw connection
     return connection.session.run(() => command(connection.client), true)
   }
+}
+
+function wholeMs(ttlMs: number): number {
+  return Math.ceil(Math.min(ttlMs, MAX_TTL_MS))
 }

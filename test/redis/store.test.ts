@@ -93,3 +93,15 @@ t.test('shows no password, even when Redis quotes it', needsRedis(), async (t) =
   t.equal(error.reason, 'ERR')
   t.notMatch(inspect([error, store], { depth: null, showHidden: true }), 'hunter2')
 })
+
+t.test('compareAndSet brings back neither a replaced entry nor a deleted one', needsRedis(), async (t) => {
+  const store = open(t, { url: (await startRedis(t)).url })
+  const [first, second] = [Buffer.of(0, 255, 1), Buffer.of(0, 254, 1)]
+  await store.set('key', first)
+  t.equal(await store.compareAndSet('key', first, second, 600_000), true)
+  t.equal(await store.compareAndSet('key', first, 'stale', 600_000), false)
+  t.strictSame(await store.get('key'), second)
+  await store.delete('key')
+  t.equal(await store.compareAndSet('key', second, 'stale', 600_000), false)
+  t.equal(await store.get('key'), undefined)
+})
