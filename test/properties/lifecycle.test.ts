@@ -1,0 +1,159 @@
+// Whatever backends, callers and listeners do, and whenever. All is judged by what they saw, not by the balancer's state.
+import fc from 'fast-check'
+import t from 'tap'
+import { holds } from './check.js'
+import { callers } from './client.js'
+import { KINDS, replies } from './replies.js'
+import { fleets, PLAIN_CALLER, scenarios, World } from './world.js'
+
+const EVENTS = ['attempt', 'throttled', 'ejected', 'recovered', 'exhausted', 'waited']
+const GENTLE = ['abort', 'pause', 'throw', 'request']
+const DRASTIC = ['setBackends', 'close', 'destroy']
+
+const backends = fleets({
+  maxConcurrent: fc.constantFrom(undefined, undefined, 1, 2),
+  key: fc.constantFrom('fixed', 'fixed', 'fixed', 'fixed', 'async', 'slow', 'throws'),
+})
+
+const options = fc.record({
+  cooldown: fc.record({
+    defaultMs: fc.constant(200),
+    probeMs: fc.constantFrom(0, 10, 250),
+    failures: fc.constantFrom(1, 3),
+  }),
+  stream: fc.record({
+    hold: fc.constantFrom('preamble', 'all', 'none'),
+    firstOutputTimeoutMs: fc.constantFrom(undefined, undefined, 100),
+    idleTimeoutMs: fc.constantFrom(undefined, undefined, 100),
+  }),
+  maxWaitMs: fc.constantFrom(0, 0, 120, 2000),
+  spillAfterMs: fc.constantFrom(0, 0, 50),
+  maxQueued: fc.constantFrom(undefined, undefined, 2),
+  maxReplayBytes: fc.constantFrom(undefined, undefined, undefined, 20, 120),
+})
+
+const chaos = (deeds, weights) =>
+  scenarios({
+    backends,
+    options,
+    caller: callers(deeds),
+    reply: replies([...Object.keys(KINDS), 'ok', 'stream', 'stream', 'throttle', 'throttle', 'refused', 'throws']),
+    weights: { abort: 2, pause: 2, resume: 2, skip: 1, ...weights },
+    listeners: fc.array(
+      fc.record({
+        event: fc.constantFrom(...EVENTS),
+        action: fc.record({
+          type: fc.constantFrom(...deeds.filter((deed) => deed !== 'throw')),
+          client: fc.nat(5),
+        }),
+      }),
+      { maxLength: 3 },
+    ),
+  })
+
+function expectOneHonestEnding(world, client) {
+  const { head, endings, wires } = client
+  const [ending] = endings
+  const bytes = Buffer.concat(client.chunks)
+  world.expect(endings.length === 1, `request ${client.id} ends exactly once, not ${endings.length} times`)
+  if (client.isTooLate) return world.expect(!head && wires.length === 0, 'a closed balancer takes no request')
+  world.expect(!(ending instanceof TypeError), `no request ends in a slip of the balancer's: ${ending?.stack}`)
+  if (!head) return world.expect(ending !== 'whole', 'there is no end without a head')
+
+  const wire = wires.find(({ tag }) => tag !== undefined && tag === head.headers['x-tag'])
+  if (!wire) {
+    world.expect(head.status === 429 && !head.headers['x-tag'], "a reply is from one of the request's own attempts")
+    return world.expect(ending !== 'whole' || bytes.includes('"rate_limit_exceeded"'), 'the composed 429 is whole')
+  }
+  world.expect(head.headers['x-balancer-backend'] === wire.backend, 'the reply names its backend')
+  world.expect(head.status === wire.kind.status && head.status !== 429, "the status is that backend's, and no 429")
+  world.expect(wire.bytes.subarray(0, bytes.length).equals(bytes), "the bytes are that attempt's alone, in order")
+  if (ending !== 'whole') return
+  world.expect(wire.isWhole && wire.bytes.equals(bytes) && !wire.kind.isCut, 'only a whole reply ends as whole')
+}
+
+// A timeout can end a good reply too, so this holds only without them.
+function expectAnswersDelivered(world, client) {
+  const { firstOutputTimeoutMs, idleTimeoutMs } = world.options.stream
+  if (client.wasAborted || world.isDestroyed || firstOutputTimeoutMs || idleTimeoutMs) return
+  const answer = client.wires.find(({ kind, reply }) => kind?.isAnswer && !reply.mishap)
+  if (!answer) return
+  world.expect(client.head?.headers['x-tag'] === answer.tag, 'the first sound answer is the one delivered')
+  world.expect(client.endings[0] === 'whole', 'a sound answer arrives whole')
+}
+
+function expectNothingRunsUnwanted(world) {
+  for (const client of world.clients) {
+    const running = client.wires.filter(({ isConnected, isOver }) => isConnected && !isOver)
+    world.expect(running.length <= (client.isDone ? 0 : 1), 'an attempt stops when it is no longer wanted')
+    world.expect(client.isDone || !(world.isDestroyed || client.wasAborted), 'destroy and abort take effect at once')
+    const source = running.find(({ tag }) => tag === client.head?.headers['x-tag'])
+    if (client.isPaused && source) world.expect(source.paused, 'a paused caller pauses its backend')
+  }
+  if (world.clients.every(({ isDone }) => isDone) && world.wires.every(({ isOver }) => isOver)) {
+    // Slow keys and slow bodies have timers of their own, which are shorter than this.
+    const lasting = [...world.time.timers].filter(({ at }) => at > performance.now() + 25)
+    world.expect(lasting.length === 0, 'no timer outlives the requests')
+  }
+}
+
+async function expectBackToZero(world) {
+  const { pending, queued, queuedBytes, backends } = world.balancer.stats
+  world.expect(pending === 0 && queued === 0 && queuedBytes === 0, 'nothing is pending or queued')
+  for (const { inFlight, attempts, delivered, throttled, failed, refused, aborted } of backends) {
+    world.expect(inFlight === 0, 'nothing is in flight')
+    world.expect(attempts === delivered + throttled + failed + refused + aborted, 'every attempt has one verdict')
+  }
+  if (!world.isClosed) await expectProbeSlotsFree(world)
+
+  world.act({ type: 'close' })
+  await world.advance(0)
+  world.expect(world.hasShutDown, 'close and destroy come to an end')
+  world.expect(
+    world.pools.every(({ isClosed }) => isClosed),
+    'every pool is closed',
+  )
+  world.expect(world.time.timers.size === 0, 'no timer is left')
+}
+
+/** A slot that was never given back would keep a backend from its next probe. So each in turn is made the best. */
+async function expectProbeSlotsFree(world) {
+  const fleet = world.backends
+  for (const best of fleet.filter(({ key }) => key !== 'throws')) {
+    const backends = fleet.map((backend) => ({ ...backend, priority: backend === best ? 1 : 2 }))
+    world.act({ type: 'setBackends', backends })
+    for (const model of ['m', 'n']) {
+      const client = world.request({ ...PLAIN_CALLER, model })
+      await world.drain()
+      const isServed = client.head?.headers['x-balancer-backend'] === best.name
+      world.expect(isServed, `${best.name} takes requests for ${model} again`)
+    }
+  }
+}
+
+const endsCleanly = (scenario) =>
+  World.play(scenario, (world) => {
+    world.onRest = () => expectNothingRunsUnwanted(world)
+    world.onEnd = () => {
+      for (const client of world.clients) {
+        expectOneHonestEnding(world, client)
+        expectAnswersDelivered(world, client)
+      }
+      for (const event of EVENTS) world.balancer.removeAllListeners(event)
+      return expectBackToZero(world)
+    }
+  })
+
+holds(
+  t,
+  "each request ends once, with one backend's bytes, and leaves nothing behind",
+  200,
+  fc.asyncProperty(chaos(GENTLE, {}), endsCleanly),
+)
+
+holds(
+  t,
+  'and so it does across setBackends, close and destroy, from inside handlers and listeners too',
+  300,
+  fc.asyncProperty(chaos([...GENTLE, ...DRASTIC], { setBackends: 2, close: 1, destroy: 1 }), endsCleanly),
+)
