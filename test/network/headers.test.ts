@@ -36,6 +36,8 @@ const WAYS = {
   'createFetch with a Request': ({ balancer, url }) => fromFetch(createFetch(balancer)(new Request(url, POST))),
   'request()': ({ balancer }) => fromRequest(balancer, balancer.endpoint),
   'compose()': ({ balancer }) => fromRequest(balancer.compose(responseCache()), balancer.endpoint),
+  "compose() under Node's fetch": ({ balancer, url }) =>
+    fromFetch(fetch(url, { ...POST, dispatcher: balancer.compose(responseCache()) })),
   "compose() under undici's fetch": ({ balancer, url }) =>
     fromFetch(undiciFetch(url, { ...POST, dispatcher: balancer.compose(responseCache()) })),
   'interceptor()': ({ t, balancer, pool }) => fromRequest(beneath(t, balancer, pool), balancer.endpoint),
