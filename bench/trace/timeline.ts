@@ -9,7 +9,7 @@ const WIDTH = 880
 const PLOT = { left: 56, right: WIDTH - 20, height: 130 }
 const HEAD = 62
 const PANEL = PLOT.height + 44
-const FOOT = 50
+const FOOT = 64
 
 // It brings its own background, since a page's theme need not be the one that the browser reports.
 const STYLE = `text{font:13px system-ui,'Segoe UI',Helvetica,Arial,'DejaVu Sans',sans-serif;fill:#1f2328}
@@ -17,7 +17,7 @@ const STYLE = `text{font:13px system-ui,'Segoe UI',Helvetica,Arial,'DejaVu Sans'
 .ptu{fill:#1f6fc5}.paid{fill:#8ecbf0}.failed{fill:#e8590c}.grid{stroke:#e4e8ec}
 .demand,.capacity{fill:none;stroke:#1f2328;stroke-width:1.2}.capacity{stroke-dasharray:5 4;stroke-width:1}
 @media(prefers-color-scheme:dark){text{fill:#f0f6fc}.note{fill:#9198a1}.card{fill:#0d1117;stroke:#3d444d}
-.grid{stroke:#262c36}.demand,.capacity{stroke:#f0f6fc}}`
+.ptu{fill:#1a56b0}.paid{fill:#4f9fd8}.grid{stroke:#262c36}.demand,.capacity{stroke:#f0f6fc}}`
 
 interface Layer {
   kind: string
@@ -53,7 +53,13 @@ export function drawTimeline(runs: readonly Run[], trace: Trace): string {
     ticksUpTo(scale.minutes, 12)
       .map((minute) => text(scale.x(minute), bottom + 6, `${minute}${minute ? '' : ' min'}`, 'note', 'middle'))
       .join(''),
-    text(PLOT.left, height - 14, `Simulated backends. Trace: ${trace.source}`, 'note'),
+    text(
+      PLOT.left,
+      height - 31,
+      'Simulated backends. Demand that is neither served nor failed in its minute waits for a later one.',
+      'note',
+    ),
+    text(PLOT.left, height - 14, `Trace: ${trace.source}`, 'note'),
     '</svg>\n',
   ].join('\n')
 }
@@ -95,7 +101,10 @@ function ticksUpTo(max: number, most: number): number[] {
 
 function heading(run: Run, trace: Trace): string {
   const { failed, ptuUse, waitMs } = figuresOf(run, trace)
-  const lost = failed === 0 ? 'no request failed' : `${count(failed)} failed (${percent(failed / run.outcomes.length)})`
+  const lost =
+    failed === 0
+      ? 'no request failed'
+      : `${percent(failed / run.outcomes.length)} of requests failed (${count(failed)})`
   const figures = `${lost} · PTU use ${percent(ptuUse)} · p99 wait ${seconds(waitMs.p99)}`
   return text(PLOT.left, -10, run.scenario.title, 'title') + text(PLOT.right, -10, figures, '', 'end')
 }
