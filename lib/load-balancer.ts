@@ -4,7 +4,10 @@ import { Engine } from './engine.js'
 import type { BalancerEvents } from './events.js'
 import type { BackendOptions, LoadBalancerOptions } from './options.js'
 import type { BalancerStats } from './stats.js'
+import { adaptLegacyHandlers } from './transport/handlers.js'
 import { carriedBy } from './transport/pools.js'
+
+type Interceptor = Dispatcher.DispatcherComposeInterceptor
 
 /** `on` and its kin, for the balancer's events and for undici's. */
 interface Subscribe<Self> {
@@ -60,8 +63,17 @@ export class LoadBalancer extends Dispatcher {
     return true
   }
 
-  /** For `agent.compose(…)`. Attempts then go through that agent instead of the balancer's pools, as does all else. */
-  interceptor(): Dispatcher.DispatcherComposeInterceptor {
+  override compose(interceptors: Interceptor[]): Dispatcher.ComposedDispatcher
+  override compose(...interceptors: Interceptor[]): Dispatcher.ComposedDispatcher
+  override compose(...interceptors: (Interceptor | Interceptor[])[]): Dispatcher.ComposedDispatcher {
+    return super.compose([...interceptors.flat(), adaptLegacyHandlers])
+  }
+
+  /**
+   * For `agent.compose(…)`. Attempts then go through that agent instead of the balancer's pools, as does all else.
+   * Never compose it on a `Pool` or `Client`, which would send every backend's credential to its one origin.
+   */
+  interceptor(): Interceptor {
     return (dispatch) => {
       const carrier = carriedBy(dispatch)
       return (options, handler) => {

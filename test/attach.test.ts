@@ -168,3 +168,10 @@ t.test("a failover's credential function runs in the caller's async context", as
     ['one', 'two'],
   )
 })
+
+t.test("a content-length of the caller's own survives Node's fetch", async (t) => {
+  const { balancer, a } = await startTiers(t, [ok()])
+  const init = { method: 'POST', body: 'abc', headers: { 'content-length': '3' }, dispatcher: balancer }
+  t.equal((await fetch(a.url + CHAT, init)).status, 200)
+  t.equal(a.requests[0].headers['content-length'], '3')
+})

@@ -1,6 +1,8 @@
+import { Readable } from 'node:stream'
 import type { Dispatcher } from 'undici'
 import { Caller } from '../transport/caller.js'
 import { Relay } from '../transport/handlers.js'
+import { singleLength } from '../transport/headers.js'
 import type { Reply } from './call.js'
 import type { Consumer } from './chunk-queue.js'
 import { RARE_OPTIONS, type FetchInput, type PlainRequest } from './request.js'
@@ -27,7 +29,19 @@ export function nodeFetch(dispatcher: Dispatcher, input: FetchInput, init: Reque
   }
   // A MockAgent matches on the body, which fetch hands over unread only if told of the mock.
   const { isMockActive } = dispatcher as { isMockActive?: boolean }
-  return fetchWith(input, copy, (options, handler) => relay(dispatcher, options, handler), isMockActive)
+  const stream = copy.body
+  if (isMockActive || !isUnreadStream(stream)) {
+    return fetchWith(input, copy, (options, handler) => relay(dispatcher, options, handler), isMockActive)
+  }
+  // fetch keeps a copy of all that it reads from a stream, for a redirect that it then refuses. So it gets an empty one.
+  return fetchWith(input, { ...copy, body: new Blob([]).stream() }, (options, handler) =>
+    relay(dispatcher, options.body ? ({ ...options, body: stream } as typeof options) : options, handler),
+  )
+}
+
+function isUnreadStream(body: unknown): body is AsyncIterable<unknown> {
+  if (typeof body !== 'object' || body === null || !(Symbol.asyncIterator in body)) return false
+  return !(body as Partial<ReadableStream>).locked && !Readable.isDisturbed(body as Readable)
 }
 
 /**
@@ -59,10 +73,9 @@ function fetchWith(input: FetchInput, init: RequestInit, dispatch: Dispatch, isM
 }
 
 function relay(dispatcher: Dispatcher, options: Dispatcher.DispatchOptions, handler: object): boolean {
-  // Older fetches add their content-length to the caller's, which their own agent forgives and newer ones don't.
   const headers = options.headers as Record<string, string>
   for (const [name, value] of Object.entries(headers)) {
-    if (name.toLowerCase() === 'content-length') headers[name] = value.replace(/^(\d+), \1$/, '$1')
+    if (name.toLowerCase() === 'content-length') headers[name] = singleLength(value)
   }
   return dispatcher.dispatch(options, new Relay(handler))
 }

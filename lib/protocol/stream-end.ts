@@ -48,14 +48,16 @@ export class StreamEnd {
     return !this.#mustBeMarked || this.#sawDone || this.#markedEventEnded
   }
 
-  /** Returns how much of the text is used up, so that no finish reason is counted twice. */
+  /** Returns where the mark that ends the answer ends, or 0 if there is none yet. */
   #searchForMark(text: string): number {
-    let used = 0
     MARK.lastIndex = 0
-    for (let mark; !this.#sawMark && (mark = MARK.exec(text)); used = MARK.lastIndex) {
+    for (let mark = MARK.exec(text); mark; mark = MARK.exec(text)) {
+      const wasCounted = MARK.lastIndex <= this.#carry.length
+      if (mark[2] !== undefined && (wasCounted || --this.#finishesDue > 0)) continue
       this.#sawDone = mark[1] !== undefined
-      this.#sawMark = mark[2] === undefined || --this.#finishesDue <= 0
+      this.#sawMark = true
+      return MARK.lastIndex
     }
-    return used
+    return 0
   }
 }

@@ -31,12 +31,18 @@ export function toRawHeaders(headers: HeaderMap): Buffer[] {
   return raw
 }
 
+/** Older fetches add their content-length to the caller's, which their own agent forgives and newer ones don't. */
+export function singleLength(contentLength: string): string {
+  return contentLength.replace(/^(\d+), \1$/, '$1')
+}
+
 function append(map: HeaderMap, name: string, value: HeaderValue): void {
   if (value === undefined) return
   const key = name.toLowerCase()
   if (key === '__proto__') return
   const added = Array.isArray(value) ? value.map(text) : text(value)
-  map[key] = Object.hasOwn(map, key) ? [map[key] ?? [], added].flat() : added
+  if (Object.hasOwn(map, key)) map[key] = [map[key] ?? [], added].flat()
+  else map[key] = key === 'content-length' && typeof added === 'string' ? singleLength(added) : added
 }
 
 function text(value: unknown): string {

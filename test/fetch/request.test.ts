@@ -53,6 +53,9 @@ const unusual = {
   'a Blob': () => post(new Blob(['abc'], { type: 'a/b' })),
   'a web stream': () => post(new Blob(['abc']).stream(), { duplex: 'half' }),
   'a Node stream': () => post(Readable.from([Buffer.from('abc')]), { duplex: 'half' }),
+  'an async generator': () => post(Readable.from(['a', Buffer.from('b')])[Symbol.asyncIterator](), { duplex: 'half' }),
+  'a stream with a length': () =>
+    post(new Blob(['abc']).stream(), { duplex: 'half', headers: { 'content-length': '3' } }),
   'an object': () => post({}),
   'a Request as the options': () => new Request('http://unused.test', { method: 'PUT', headers: { a: 'b' } }),
   'a range': () => ({ headers: { range: 'bytes=0-1' } }),
@@ -94,6 +97,11 @@ const refused = {
   'a bad signal': (url) => [url, { signal: {} }],
   'bad options': (url) => [url, 'POST'],
   'a stream without duplex': (url) => [url, post(new Blob(['a']).stream())],
+  'a locked stream': (url) => {
+    const stream = new Blob(['a']).stream()
+    stream.getReader()
+    return [url, post(stream, { duplex: 'half' })]
+  },
   'a relative URL': () => ['/a'],
   'no URL': () => [undefined],
   'credentials in the URL': (url) => [url.replace('//', '//a:b@')],
