@@ -25,9 +25,14 @@ async function send({ via, url }: Job, path: string, init: Init): Promise<AsyncI
   const dispatcher: Dispatcher = via === 'undici alone' ? new Agent() : new LoadBalancer({ backends: [{ url }] })
   if (via === 'request' || via === 'undici alone') return (await request(url + path, { ...init, dispatcher })).body
   // To be able to follow a redirect, Node's fetch keeps a copy of all that it sends.
-  const options = { ...init, duplex: 'half', ...(via === "Node's fetch" && { dispatcher, redirect: 'error' }) }
+  const options = {
+    ...init,
+    ...(init.body && { duplex: 'half' }),
+    ...(via === "Node's fetch" && { dispatcher, redirect: 'error' }),
+  }
   const response = await (via === 'createFetch' ? createFetch(dispatcher) : fetch)(url + path, options as RequestInit)
-  return response.body!
+  // Locked at once, because Node's fetch cancels an unlocked body when its Response is collected.
+  return response.body!.values()
 }
 
 async function download(job: Job): Promise<number> {
