@@ -11,6 +11,7 @@ import type { BalancerStats } from './stats.js'
 import { Exchange, type ExchangeHost } from './transport/exchange.js'
 import { isLegacy, Relay } from './transport/handlers.js'
 import { Pools, type Carrier } from './transport/pools.js'
+import { Roster } from './transport/roster.js'
 import { Scope } from './transport/scope.js'
 
 const systemClock: Clock = {
@@ -29,7 +30,7 @@ export class Engine implements ExchangeHost {
   readonly passthrough: Dispatcher
   readonly #scope: Scope
   readonly #sharing: Sharing | undefined
-  readonly #exchanges = new Set<Exchange>()
+  readonly #exchanges = new Roster<Exchange>()
   #first: BackendConfig
   #onIdle: (() => void) | undefined
   #closed: Promise<void> | undefined
@@ -117,7 +118,7 @@ export class Engine implements ExchangeHost {
     this.#destroyed = Promise.resolve().then(async () => {
       await Promise.all([this.pools.destroy(error), this.#detach()])
     })
-    for (const exchange of this.#exchanges) exchange.terminate(error)
+    for (const exchange of this.#exchanges.list()) exchange.terminate(error)
     return this.#destroyed
   }
 

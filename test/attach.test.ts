@@ -175,3 +175,11 @@ t.test("a content-length of the caller's own survives Node's fetch", async (t) =
   t.equal((await fetch(a.url + CHAT, init)).status, 200)
   t.equal(a.requests[0].headers['content-length'], '3')
 })
+
+t.test("a backend's own x-balancer headers are replaced, not repeated", async (t) => {
+  const { balancer, a } = await startTiers(t, [
+    reply(200, '', { 'x-balancer-backend': 'inner', 'x-balancer-attempts': '7' }),
+  ])
+  const { headers } = await fetch(a.url + CHAT, { dispatcher: balancer })
+  t.same([headers.get('x-balancer-backend'), headers.get('x-balancer-attempts')], ['a', '1'])
+})

@@ -11,7 +11,7 @@ import { DELIVER, judgeError, judgeReply, reasonOf, type Verdict } from '../prot
 import { noRoomFor } from '../protocol/waits.js'
 import type { Router } from '../routing/router.js'
 import type { Ticket } from '../routing/ticket.js'
-import { withAddedHeaders } from './added-headers.js'
+import { addHeaders } from './added-headers.js'
 import type { Caller, ReplyHead } from './caller.js'
 import { obtainSecret } from './credential.js'
 import { UniversalHandler, type Controller } from './handlers.js'
@@ -98,7 +98,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     if (this.#isRecorded && !this.#reply.isOver) {
       this.#setTimer(LAST_WORD_MS, () => new errors.BodyTimeoutError('The body of an error reply did not end'))
     }
-    this.#reply.forward(caller, withAddedHeaders(this.#reply.head, this.#backend.name, attempts))
+    this.#reply.forward(caller, addHeaders(this.#reply.head, this.#backend.name, attempts))
   }
 
   /** Stops all work. If there has been no verdict, none is recorded. */
@@ -128,7 +128,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     this.#cleanUp()
     this.#record(DELIVER)
     const head = headOf(controller, status, headers, undefined)
-    this.#context.caller.upgrade(withAddedHeaders(head, this.#backend.name, this.#number), socket)
+    this.#context.caller.upgrade(addHeaders(head, this.#backend.name, this.#number), socket)
   }
 
   onResponseStart(controller: Controller, status: number, headers: HeaderMap, statusText?: string): void {

@@ -7,7 +7,7 @@ import { composed429, modelNotFound, retryAfterMs, type OwnReply } from '../prot
 import { hidesEarlier, type Verdict } from '../protocol/verdict.js'
 import type { Journey } from '../routing/journey.js'
 import type { Router, Step } from '../routing/router.js'
-import { withAddedHeaders } from './added-headers.js'
+import { addHeaders } from './added-headers.js'
 import { Attempt, type AttemptContext } from './attempt.js'
 import { bodyAtHand, BodyReader, type RequestBody } from './body.js'
 import { Caller, type ReplySource } from './caller.js'
@@ -30,6 +30,7 @@ export class Exchange implements AttemptContext, ReplySource {
   readonly carrier: Carrier
   readonly caller: Caller
   attempts = 0
+  rosterIndex = -1
   readonly #host: ExchangeHost
   // Later attempts start from other requests' callbacks, and a credential function may read AsyncLocalStorage.
   readonly #callerContext = new AsyncResource('OPENAI_BALANCER_EXCHANGE')
@@ -150,7 +151,7 @@ export class Exchange implements AttemptContext, ReplySource {
   }
 
   #answer(reply: OwnReply): void {
-    this.caller.start(withAddedHeaders(reply, undefined, this.attempts))
+    this.caller.start(addHeaders(reply, undefined, this.attempts))
     if (this.#original.call.method !== 'HEAD') this.caller.write(reply.body)
     this.caller.end()
   }
