@@ -16,7 +16,10 @@ function setProxyVariables(t, variables) {
   process.env = { ...Object.fromEntries(others), ...variables }
   t.teardown(() => (process.env = before))
 }
-const fromEnvironment = { pool: trusting, factory: (_origin, options) => new EnvHttpProxyAgent(options) }
+const fromEnvironment = {
+  pool: trusting,
+  factory: (_origin, options) => new EnvHttpProxyAgent({ ...options, requestTls }),
+}
 
 const WAYS = {
   factory(t, servers, uri) {
