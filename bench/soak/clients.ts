@@ -32,14 +32,15 @@ export const CLIENTS = {
 } satisfies Record<string, Client>
 
 async function viaFetch(send: typeof fetch, endpoint: string, init: RequestInit): Promise<Reply> {
+  const isUpload = typeof init.body !== 'string'
   const { status, headers, body } = await send(endpoint + PATH, {
     method: 'POST',
     headers: HEADERS,
-    duplex: 'half',
+    duplex: isUpload ? 'half' : undefined,
     ...init,
   })
-  // createFetch, too, leaves these to Node's fetch.
-  const isNodes = send === fetch || headers.has('content-encoding') || typeof init.body !== 'string'
+  // createFetch, too, leaves a streamed upload to Node's fetch.
+  const isNodes = send === fetch || isUpload
   return {
     status,
     backend: headers.get('x-balancer-backend') ?? undefined,

@@ -97,8 +97,6 @@ export class Client {
   #onOpen(controls) {
     this.#controls = controls
     this.#react('open')
-    // Only now, since a request made from inside this callback is routed first.
-    this.#world.arrivals.push(this)
   }
 
   #onHead(status, headers) {

@@ -26,19 +26,7 @@ const JSON_WORDS = [
   '01',
 ]
 const FORM_WORDS = ['--b', '\r\n', '\r\n\r\n', '--', 'Content-Disposition: form-data', '; name="model"', '; filename=x']
-const PATH_WORDS = [
-  '/',
-  '/openai',
-  '/v1',
-  '/deployments/',
-  '/files',
-  '/responses',
-  '/realtime',
-  '%',
-  '%2F',
-  '?',
-  'model=',
-]
+const PATH_WORDS = ['/', 'openai/deployments/', 'v1/', 'files/', 'responses', 'realtime?', '%', '%2F', 'model=']
 const FORM = 'multipart/form-data; boundary=b'
 
 const text = fc.oneof(

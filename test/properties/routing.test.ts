@@ -34,7 +34,7 @@ const options = (overrides = {}) =>
 
 const traffic = (overrides = {}) =>
   scenarios({
-    backends: fleets({ maxConcurrent }),
+    backends: fleets({ maxConcurrent, weight: fc.constantFrom(1, 1, 50) }),
     options: options(),
     caller: callers(['abort', 'request', 'request'], { body: fc.constant('string') }),
     reply: replies(MIXED, NEVER_AT_ONCE),
@@ -48,7 +48,7 @@ function law(name, scenario, watch) {
 }
 
 const find = (world, name) => world.backends.find((backend) => backend.name === name)
-const isWaiting = ({ isDone, wires }) => !isDone && wires.every(({ isOver }) => isOver)
+const isWaiting = ({ isDone, head, wires }) => !isDone && !head && wires.every(({ isOver }) => isOver)
 
 const withAnyTiming = traffic({
   backends: fleets({ maxConcurrent, key: fc.constantFrom('fixed', 'fixed', 'async', 'slow') }),
@@ -137,7 +137,12 @@ const patient = options({ maxWaitMs: fc.constant(2000) })
 const oneSlot = traffic({
   backends: fc.constant([{ name: 'a', maxConcurrent: 1 }]),
   options: patient,
-  reply: replies(['ok', 'ok', 'throttle'], IN_ONE_GO),
+  reply: replies(['ok', 'ok', 'ok', 'throttle'], {
+    ...IN_ONE_GO,
+    connectAfter: fc.constant('now'),
+    answerAfter: fc.constantFrom('now', 'now', 20),
+  }),
+  weights: { advance: 2, abort: 4, skip: 2 },
 })
 
 law(
@@ -148,8 +153,9 @@ law(
       if (client.wires.length > 0) return
       // One that some backend has failed may be waiting for another.
       const couldGo = (other) => other.model === client.model && other.wires.every(({ kind }) => kind?.waits)
+      const place = world.arrivals.indexOf(client)
       const overtaken = world.arrivals
-        .slice(0, world.arrivals.indexOf(client))
+        .slice(0, place < 0 ? undefined : place)
         .find((other) => isWaiting(other) && couldGo(other))
       world.expect(!overtaken, `request ${client.id} goes after request ${overtaken?.id}`)
     }

@@ -119,6 +119,8 @@ export class World {
     client.isTooLate = this.isClosed
     this.clients.push(client)
     client.send(this.balancer)
+    // Only now, since a request that a callback makes during `dispatch` is routed first.
+    this.arrivals.push(client)
     return client
   }
 
