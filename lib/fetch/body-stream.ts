@@ -2,7 +2,8 @@ import type { ReadableByteStreamController, ReadableStreamBYOBRequest, Underlyin
 import type { ChunkQueue, Consumer } from './chunk-queue.js'
 
 // The connection refers to a stream only while a read is pending, so one that nobody can read any more is collected.
-const abandoned = new FinalizationRegistry<ChunkQueue>((body) => body.cancel())
+// The body is held weakly, since the stack of an error in it can lead back to the stream and keep both for ever.
+const abandoned = new FinalizationRegistry<WeakRef<ChunkQueue>>((body) => body.deref()?.cancel())
 
 /** The `body` of a `Response`, which fails as that of Node's fetch does. */
 export function toBodyStream(body: ChunkQueue, signal: AbortSignal | undefined): ReadableStream<Uint8Array> {
@@ -23,7 +24,7 @@ class BodySource implements UnderlyingByteSource, Consumer {
   start(controller: ReadableByteStreamController): void {
     this.#controller = controller
     if (!this.#body.open) return
-    abandoned.register(this, this.#body)
+    abandoned.register(this, new WeakRef(this.#body))
     this.#body.onIdleFailure = failWeakly(new WeakRef(this))
   }
 

@@ -94,6 +94,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   /** Gives the caller this attempt's reply or error. */
   deliver(): void {
     const { caller, attempts } = this.#context
+    if (caller.done) return
     if (!this.#reply) return caller.fail(this.#error!)
     if (this.#isRecorded && !this.#reply.isOver) {
       this.#setTimer(LAST_WORD_MS, () => new errors.BodyTimeoutError('The body of an error reply did not end'))

@@ -4,6 +4,7 @@ import { setFlagsFromString } from 'node:v8'
 import { runInNewContext } from 'node:vm'
 import { gzipSync } from 'node:zlib'
 import t from 'tap'
+import { createFetch } from '../../lib/fetch.js'
 import { ChunkQueue } from '../../lib/fetch/chunk-queue.js'
 import { decode } from '../../lib/fetch/decode.js'
 import { compare, ourFetch, serve, settle, until } from './support.js'
@@ -184,4 +185,15 @@ t.test('decompression runs no further ahead than its reader', async (t) => {
     t.ok(length <= 128 * 1024, `${length} bytes were waiting`)
   }
   decoded.cancel()
+})
+
+t.test('a call whose body was cancelled is collected', async (t) => {
+  let call
+  const dispatch = (_options, handler) => {
+    call = new WeakRef(handler)
+    handler.onHeaders(200, [], () => {}, 'OK')
+  }
+  await createFetch({ dispatch })('http://a.test').then(({ body }) => body.cancel())
+  for (let i = 0; i < 5; i++) await sleep(5).then(gc)
+  t.equal(call.deref() === undefined, true)
 })

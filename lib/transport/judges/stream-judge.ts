@@ -24,6 +24,7 @@ export class StreamJudge implements Judge {
   #isAtStart = true
   #hasOutput = false
   #hasEnded = false
+  #isStopped = false
   #error: ErrorEvent | undefined
   #holdTimer: NodeJS.Timeout | undefined
   #idleTimer: NodeJS.Timeout | undefined
@@ -52,7 +53,7 @@ export class StreamJudge implements Judge {
     if (this.#parser && this.#parsedBytes > this.holdLimit) {
       this.#parser = undefined
       this.hurry()
-      this.#onOutput()
+      if (!this.#isStopped) this.#onOutput()
     }
   }
 
@@ -76,6 +77,7 @@ export class StreamJudge implements Judge {
   }
 
   stop(): void {
+    this.#isStopped = true
     this.#parser = undefined
     clearTimeout(this.#holdTimer)
     clearTimeout(this.#idleTimer)
