@@ -4,7 +4,7 @@ import { Engine } from './engine.js'
 import type { BalancerEvents } from './events.js'
 import type { BackendOptions, LoadBalancerOptions } from './options.js'
 import type { BalancerStats } from './stats.js'
-import { adaptLegacyHandlers } from './transport/handlers.js'
+import { isLegacy, Relay } from './transport/handlers.js'
 import { carriedBy } from './transport/pools.js'
 
 type Interceptor = Dispatcher.DispatcherComposeInterceptor
@@ -63,10 +63,14 @@ export class LoadBalancer extends Dispatcher {
     return true
   }
 
-  override compose(interceptors: Interceptor[]): Dispatcher.ComposedDispatcher
-  override compose(...interceptors: Interceptor[]): Dispatcher.ComposedDispatcher
-  override compose(...interceptors: (Interceptor | Interceptor[])[]): Dispatcher.ComposedDispatcher {
-    return super.compose([...interceptors.flat(), adaptLegacyHandlers])
+  override compose(interceptors: Interceptor[]): this
+  override compose(...interceptors: Interceptor[]): this
+  override compose(...interceptors: (Interceptor | Interceptor[])[]): this {
+    const composed = super.compose(interceptors.flat()) as this
+    // Legacy handlers are adapted before undici sees them. Version 8 would never answer one, and 7 joins its cookies.
+    const dispatch: Dispatcher['dispatch'] = (options, handler) =>
+      composed.dispatch(options, isLegacy(handler) ? new Relay(handler) : handler)
+    return new Proxy(composed, { get: (target, key) => (key === 'dispatch' ? dispatch : Reflect.get(target, key)) })
   }
 
   /**

@@ -219,8 +219,3 @@ export class Relay extends UniversalHandler {
     this.#handler.onResponseStarted?.()
   }
 }
-
-/** undici 8's interceptors would never answer a legacy handler, and its `compose` doesn't adapt one. */
-export function adaptLegacyHandlers(dispatch: Dispatcher['dispatch']): Dispatcher['dispatch'] {
-  return (options, handler) => dispatch(options, isLegacy(handler) ? new Relay(handler) : handler)
-}
