@@ -40,7 +40,9 @@ export class Connection {
 
   /** Closes the socket after what has been written, with the reply unfinished. */
   cut(): void {
-    this.#response.socket?.destroySoon()
+    // From Node 24 on, what was written in this tick has not reached the socket yet.
+    const { socket } = this.#response
+    setImmediate(() => socket?.destroySoon())
   }
 
   reset(): void {
