@@ -26,7 +26,10 @@ const inStreams = [CREATED + LIMITED + FAILED, CREATED + FAILED + LIMITED, `\ufe
 const replies = fc.oneof(
   fc.constantFrom(...known).map(({ text, ...rest }) => ({ ...rest, bytes: Buffer.from(text) })),
   fc.constantFrom(...inStreams).map((text) => ({ status: 200, isStream: true, bytes: Buffer.from(text) })),
-  streams.map(({ operation, choices, bytes }) => ({ status: 200, isStream: true, operation, choices, bytes })),
+  // Not those whose lines end in a bare CR. A parser must see what follows one, so a cut there may still fail over.
+  streams
+    .filter(({ bytes }) => bytes.includes('\n'))
+    .map(({ operation, choices, bytes }) => ({ status: 200, isStream: true, operation, choices, bytes })),
 )
 
 /** What follows when the better of two backends gives this reply. */
