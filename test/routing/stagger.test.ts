@@ -1,5 +1,5 @@
 import t from 'tap'
-import { rig } from '../routing/rig.js'
+import { rig } from './rig.js'
 
 /** How long after a shared throttle's end each of 200 deployments is back. */
 function lateness(waitMs, cooldown?) {
