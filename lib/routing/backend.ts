@@ -38,6 +38,8 @@ export class Backend {
     const own = this.findGate(name)?.status(now, probeMs) ?? 'open'
     if (own === 'throttled') return own
     if (this.inFlight >= this.config.maxConcurrent) return 'busy'
+    // A backend that has answered since its ejection is no outage, so its model's ramp still holds.
+    if (own === 'probing' && this.gate.ramp?.accepted !== 0) return own
     return this.gate.status(now, probeMs) === 'ejected' ? 'ejected' : own
   }
 
