@@ -5,11 +5,11 @@ const factor = Number(process.env.PROPERTY_RUNS ?? 1)
 const seed = Number(process.env.PROPERTY_SEED ?? 3)
 
 /** A test that passes if `property` holds, and otherwise shows the smallest case for which it doesn't. */
-export function holds(t, name, runs, property) {
+export function holds(t, name, runs, property, examples = []) {
   const timeout = 120_000 * factor
   t.setTimeout(timeout)
   return t.test(name, { timeout }, async (t) => {
-    const result = await fc.check(property, { seed, numRuns: runs * factor })
+    const result = await fc.check(property, { seed, numRuns: runs * factor, examples })
     t.notOk(result.failed, `${result.numRuns} cases`, result.failed ? explain(result) : {})
   })
 }

@@ -3,6 +3,7 @@ import fc from 'fast-check'
 import t from 'tap'
 import { holds } from './check.js'
 import { callers } from './client.js'
+import { ABORT_AS_THE_HOLD_OVERFLOWS, ABORT_ON_RECOVERY } from './found.js'
 import { KINDS, replies } from './replies.js'
 import { fleets, PLAIN_CALLER, scenarios, World } from './world.js'
 
@@ -149,6 +150,7 @@ holds(
   "each request ends once, with one backend's bytes, and leaves nothing behind",
   200,
   fc.asyncProperty(chaos(GENTLE, {}), endsCleanly),
+  [ABORT_AS_THE_HOLD_OVERFLOWS, ABORT_ON_RECOVERY],
 )
 
 holds(

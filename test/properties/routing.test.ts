@@ -3,6 +3,7 @@ import fc from 'fast-check'
 import t from 'tap'
 import { holds } from './check.js'
 import { callers } from './client.js'
+import { TWO_RAMPS_AT_ONCE } from './found.js'
 import { Oracle } from './oracle.js'
 import { replies } from './replies.js'
 import { fleets, scenarios, World } from './world.js'
@@ -42,9 +43,9 @@ const traffic = (overrides = {}) =>
     ...overrides,
   })
 
-function law(name, scenario, watch) {
+function law(name, scenario, watch, examples = []) {
   const play = (drawn) => World.play(drawn, (world) => watch(world, new Oracle(world)))
-  holds(t, name, 150, fc.asyncProperty(scenario, play))
+  holds(t, name, 150, fc.asyncProperty(scenario, play), examples)
 }
 
 const find = (world, name) => world.backends.find((backend) => backend.name === name)
@@ -160,4 +161,5 @@ law(
       world.expect(!overtaken, `request ${client.id} goes after request ${overtaken?.id}`)
     }
   },
+  [TWO_RAMPS_AT_ONCE],
 )
