@@ -145,7 +145,7 @@ t.test('releasing one looks at no more of a long queue than of a short one', asy
 t.test("nobody passes a model's ramp as a last resort once the backend has answered again", async (t) => {
   const { request, tick } = rig({ a: {} }, PATIENT)
   request().answer({ kind: 'failed', reason: 'billing' })
-  request().answer(throttled(1000)).abort()
-  await tick(1000)
+  request().answer(throttled(100)).abort()
+  await tick(100)
   t.equal(places([request(), request(), request()]), 'a waiting waiting')
 })
