@@ -183,3 +183,16 @@ t.test("a backend's own x-balancer headers are replaced, not repeated", async (t
   const { headers } = await fetch(a.url + CHAT, { dispatcher: balancer })
   t.same([headers.get('x-balancer-backend'), headers.get('x-balancer-attempts')], ['a', '1'])
 })
+
+t.test("a gateway's other APIs are not ours, unless its origin is listed", async (t) => {
+  const [gateway, azure] = [await startBackend(t), await startBackend(t)]
+  const backends = [
+    { url: azure.url, name: 'azure' },
+    { url: `${gateway.url}/ai`, priority: 2 },
+  ]
+  const balancer = startBalancer(t, { backends })
+  const via = async (dispatcher, path) => (await call(dispatcher, { origin: gateway.url, path })).backend
+  for (const path of ['/payments/charge', '/v1/charges', '/aid']) t.equal(await via(balancer, path), undefined, path)
+  for (const path of [CHAT, '/ai/anything', '/v1/embeddings']) t.equal(await via(balancer, path), 'azure', path)
+  t.equal(await via(startBalancer(t, { backends, origins: [gateway.url] }), '/payments/charge'), 'azure')
+})

@@ -208,3 +208,32 @@ for (const style of ['Azure classic', 'Azure v1', 'OpenAI']) {
     }
   })
 }
+
+t.test('deployments in one resource share its stored things', async (t) => {
+  const resource = await simulate(t, 'r')
+  const { client } = connect(t, [
+    { url: resource.url, models: { chat: 'ptu' } },
+    { url: resource.url, priority: 2, apiKey: 'another-project', models: { chat: 'other' } },
+    { url: resource.url, priority: 3, models: { chat: 'standard' } },
+  ])
+  const { id } = await client.responses.create({ model: 'chat', input: 'one' })
+  resource.script({ kind: 'throttle', deployment: 'ptu', waitMs: 30_000 })
+  await client.responses.create({ model: 'chat', input: 'two', previous_response_id: id })
+  t.same(
+    resource.requests.map(({ deployment }) => deployment),
+    ['ptu', 'ptu', 'standard'],
+  )
+})
+
+t.test("storing a model's name is apart from that model's throttle", async (t) => {
+  const { balancer, a } = await startTiers(t, [ok(), ok()], {}, [{ models: { chat: 'ptu' } }])
+  const post = (path) => call(balancer, { path, body: '{"model":"chat"}' })
+  a.once(throttle(30_000))
+  t.equal((await post('/v1/chat/completions')).backend, 'b')
+  for (const path of ['/v1/assistants', '/v1/fine_tuning/jobs']) t.equal((await post(path)).backend, 'a')
+  t.same(
+    a.requests.slice(1).map(({ body }) => JSON.parse(body).model),
+    ['ptu', 'chat'],
+  )
+  t.equal((await post('/v1/threads/runs')).status, 429)
+})

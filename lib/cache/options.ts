@@ -99,7 +99,7 @@ export function readCacheOptions(options: unknown): CacheSettings {
     maxEntryBytes: readNumber(given.maxEntryBytes, 'maxEntryBytes', { min: 1, max: MAX_ENTRY_BYTES }) ?? 16 * 1024 ** 2,
     storeTimeoutMs: readMs(given.storeTimeoutMs, 'storeTimeoutMs', 1) ?? 1000,
     report: reporterFor(readFunction(given.onError, 'onError')),
-    origins: readOrigins(given.origins ?? '*'),
+    origins: readOrigins(given.origins || '*'),
     http: {
       methods: readMethods(given.methods),
       cacheByDefault: readNumber(given.cacheByDefault, 'cacheByDefault', { max: CENTURY_MS }),

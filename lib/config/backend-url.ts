@@ -11,6 +11,8 @@ export interface BackendUrl {
 
 const AZURE_HOST =
   /\.(?:(?:openai|services\.ai|cognitiveservices|inference\.ai|models\.ai)\.azure\.(?:com|us|cn)|azure-api\.(?:net|us|cn)|api\.cognitive\.(?:microsoft\.(?:com|us)|azure\.cn))\.?$/
+/** The URL parser also lets through quotes and commas, as left by an env file or a list. */
+const HOST = /^[\w.*-]+$|^\[/
 const OPENAI_HOST = /(?:^|\.)api\.openai\.com\.?$/
 const OPENAI_BASE = /\/(?:v1|v1beta\/openai)$/
 
@@ -19,7 +21,7 @@ export function readUrl(value: unknown, option: string): URL {
   const text = value instanceof URL ? value.href : typeof value === 'string' ? value.trim() : ''
   const href = /^[a-z][a-z\d+.-]*:\/\//i.test(text) ? text : `https://${text}`
   const url = !/^\/(?!\/)|^https?:?\/(?!\/)|^https?\/\//i.test(text) && URL.canParse(href) ? new URL(href) : undefined
-  if (!url || (url.protocol !== 'https:' && url.protocol !== 'http:')) {
+  if (!url || (url.protocol !== 'https:' && url.protocol !== 'http:') || !HOST.test(url.hostname)) {
     throw invalid(option, 'give a host such as "my-resource.openai.azure.com", or an http or https URL.')
   }
   if (url.username || url.password) {
@@ -30,13 +32,19 @@ export function readUrl(value: unknown, option: string): URL {
 
 export function readBackendUrl(value: unknown, option: string, statedApi: BackendUrl['api']): BackendUrl {
   const url = readUrl(value, option)
-  if ([...url.searchParams.keys()].some((name) => name !== 'api-version')) {
+  if ([...url.searchParams.keys()].some((name) => name !== 'api-version' && name !== 'deployment')) {
     throw invalid(option, 'remove the query. A key goes in apiKey, and other parameters on the client.')
   }
 
   const isAzureHost = AZURE_HOST.test(url.hostname)
   const isOpenAiHost = OPENAI_HOST.test(url.hostname)
   let prefix = withoutOperation(url.pathname.replace(/\/+$/, ''))
+  if (prefix.endsWith('/chat/completions')) {
+    throw invalid(
+      option,
+      "give the base URL, without /chat/completions, and api: 'openai' if that comes right after it.",
+    )
+  }
   const api = statedApi ?? (OPENAI_BASE.test(prefix) || isOpenAiHost ? 'openai' : isAzureHost ? 'azure' : undefined)
 
   // An Azure path brings its own /openai, and an OpenAI operation needs a base to stand on.

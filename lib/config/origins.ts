@@ -1,10 +1,10 @@
 import { readUrl } from './backend-url.js'
-import { invalid } from './values.js'
+import { invalid, isAbsent } from './values.js'
 
 export type Origins = '*' | readonly (string | RegExp)[]
 
 export function readOrigins(value: unknown): Origins {
-  const list: unknown[] = value == null ? [] : Array.isArray(value) ? value : [value]
+  const list: unknown[] = isAbsent(value) ? [] : Array.isArray(value) ? value : [value]
   if (list.some((origin) => typeof origin === 'string' && origin.trim() === '*')) return '*'
   return list.map((origin, index) => {
     // With g or y, a RegExp remembers its last match and fails every second test.

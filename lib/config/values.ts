@@ -32,9 +32,9 @@ export interface NumberRule {
   whole?: boolean
 }
 
-/** A number or a numeric string. A blank string, as from an empty environment variable, reads as absent. */
+/** A number or a numeric string. */
 export function readNumber(value: unknown, option: string, rule: NumberRule = {}): number | undefined {
-  if (value == null || (typeof value === 'string' && value.trim() === '')) return undefined
+  if (isAbsent(value)) return undefined
   const { min = 0, max = Number.MAX_SAFE_INTEGER, whole = false } = rule
   const number = typeof value === 'string' ? Number(value) : value
   if (typeof number === 'number' && number >= min && number <= max && (!whole || Number.isInteger(number))) {
@@ -53,7 +53,7 @@ export function readChoice<Choice extends string>(
   option: string,
   choices: readonly Choice[],
 ): Choice | undefined {
-  if (value == null) return undefined
+  if (isAbsent(value)) return undefined
   const choice = choices.find((name) => typeof value === 'string' && name === value.trim().toLowerCase())
   if (!choice) throw invalid(option, `give one of: ${choices.join(', ')}.`)
   return choice
@@ -81,6 +81,11 @@ export function readInstance<Instance>(
   if (value == null) return undefined
   if (methods.every((name) => typeof (value as Record<string, unknown>)[name] === 'function')) return value as Instance
   throw invalid(option, mend)
+}
+
+/** Also a blank string, as from an empty environment variable. */
+export function isAbsent(value: unknown): boolean {
+  return value == null || (typeof value === 'string' && value.trim() === '')
 }
 
 export function isRecord(value: unknown): value is Record<string, unknown> {

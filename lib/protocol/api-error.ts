@@ -4,7 +4,7 @@ import { member, parseJson } from './json-scan.js'
 export interface ApiError {
   code: string
   type: string
-  /** Azure's `innererror.code`. */
+  /** Azure's `innererror.code`, or the `reason` in Google's details. */
   innerCode: string
   message: string
   /** A wait given as a field, such as Gemini's `26s`. */
@@ -26,15 +26,20 @@ export function readError(parsed: unknown): ApiError {
   const outer: unknown = Array.isArray(parsed) ? parsed[0] : parsed
   const error = member(outer, 'error') ?? outer
   const field = (key: string): string => textOf(member(error, key))
-  const details = member(error, 'details')
-  const delays = [error, ...(Array.isArray(details) ? (details as unknown[]) : [])].map(
+  const listed = member(error, 'details')
+  const details = Array.isArray(listed) ? (listed as unknown[]) : []
+  const innerCodes = [
+    member(member(error, 'innererror') ?? member(error, 'inner_error'), 'code'),
+    ...details.map((detail) => member(detail, 'reason')),
+  ]
+  const delays = [error, ...details].map(
     (detail) => textOf(member(detail, 'retryDelay')) || textOf(member(detail, 'retry_after')),
   )
   const messages = [field('message') || field('detail') || textOf(error), error !== outer && member(outer, 'message')]
   return {
     code: (field('code') || field('statusCode')).toLowerCase(),
     type: (field('type') || field('status')).toLowerCase(),
-    innerCode: textOf(member(member(error, 'innererror') ?? member(error, 'inner_error'), 'code')).toLowerCase(),
+    innerCode: textOf(innerCodes.find(Boolean)).toLowerCase(),
     message: messages.map(textOf).join(' ').trim().slice(0, MAX_MESSAGE_LENGTH),
     retryDelay: delays.find(Boolean),
   }

@@ -28,6 +28,7 @@ export interface BodyFields {
   promptCacheKey: string | undefined
   stream: boolean
   store: boolean
+  background: boolean
   /** How many answers are asked for: `n` for each prompt. */
   choices: number
   references: Reference[]
@@ -58,6 +59,7 @@ function noFields(): BodyFields {
     promptCacheKey: undefined,
     stream: false,
     store: false,
+    background: false,
     choices: 1,
     references: [],
   }
@@ -87,6 +89,8 @@ function readJson(content: Content, isWhole: boolean): BodyFields {
         return void (fields.stream = text[start] === 't')
       case 'store':
         return void (fields.store = text[start] === 't')
+      case 'background':
+        return void (fields.background = text[start] === 't')
       case 'prompt':
         return void ((isString || opensArray(text, start)) && prompts++)
       case 'n':

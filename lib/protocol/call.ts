@@ -11,6 +11,8 @@ export interface Call {
   content: Content | undefined
   fields: BodyFields
   model: string | undefined
+  /** The model whose rate limit it is under: none for a call that only stores the name, as to make an assistant. */
+  meteredModel: string | undefined
   /** The stored things that it refers to, those that say most about the owner first. */
   references: readonly Reference[]
   /** It manages stored things, such as files or batches, instead of running a model. */
@@ -20,6 +22,8 @@ export interface Call {
   /** Its reply holds IDs that later calls may refer to. */
   issuesIds: boolean
 }
+
+const STORAGE_THAT_RUNS = /^(?:threads|videos?)\b/
 
 export function describeCall(
   method: string,
@@ -40,13 +44,18 @@ export function describeCall(
     references.unshift({ key: ownerKey(collection.id), kind: collection.madeAt === 'home' ? 'file' : 'response' })
   }
 
+  // A fine-tuning job names a base model, which is no deployment.
+  const model = path.operation.startsWith('fine_tuning/')
+    ? undefined
+    : (path.deployment ?? fields.model ?? modelInQuery(path))
   return {
     method,
     path,
     headers,
     content,
     fields,
-    model: path.deployment ?? fields.model ?? modelInQuery(path),
+    model,
+    meteredModel: isStorage && !STORAGE_THAT_RUNS.test(path.operation) ? undefined : model,
     references,
     isStorage,
     mayCreate: isStorage && method === 'POST',

@@ -3,7 +3,7 @@ import type { Content } from './body-fields.js'
 import type { Call } from './call.js'
 import { CREDENTIAL_HEADERS, firstValue, type HeaderMap } from './headers.js'
 import { withModel } from './model-rename.js'
-import { collectionOf, editQuery, INFERENCE_OPERATIONS, type ApiPath } from './paths.js'
+import { editQuery, isKnownOperation, type ApiPath } from './paths.js'
 
 export interface Dialect {
   /** Empty, or a path with no trailing slash. */
@@ -25,8 +25,14 @@ export interface Translation {
   content: Content | undefined
 }
 
-/** These select an account, or a connection, and mean nothing without the credential that they came with. */
-const CALLER_ONLY_HEADERS = new Set([...CREDENTIAL_HEADERS, 'openai-organization', 'openai-project'])
+/** The caller's credential, and what selects an account for it. */
+const CALLER_ONLY_HEADERS = new Set([
+  ...CREDENTIAL_HEADERS,
+  'cookie',
+  'proxy-authorization',
+  'openai-organization',
+  'openai-project',
+])
 const CREDENTIAL_PARAMETERS = new Set(['api-key', 'subscription-key', 'authorization', 'key'])
 
 /** `model` is the name on this backend. `extraHeaders` are the backend's own. */
@@ -67,8 +73,7 @@ function pathnameFor(path: ApiPath, { api, prefix }: Dialect, model: string | un
 
 // A client whose base URL is a bare origin sends /chat/completions, which no Azure resource serves.
 function isOpenAiPath({ root, operation }: ApiPath): boolean {
-  if (root !== '/') return root === '/v1/'
-  return operation === 'models' || INFERENCE_OPERATIONS.has(operation) || collectionOf(operation) !== undefined
+  return root === '/v1/' || (root === '/' && isKnownOperation(operation))
 }
 
 function queryFor(call: Call, { api, ownsCredential }: Dialect, model: string | undefined): string {

@@ -68,10 +68,16 @@ const COLLECTIONS: ReadonlyMap<string, 'home' | 'anywhere'> = new Map([
     'videos/characters',
     'videos/edits',
     'videos/extensions',
+    'webhook_endpoints',
   ].map((name) => [name, 'home'] as const),
-  ...['chat/completions', 'responses', 'responses/compact', 'responses/input_tokens'].map(
-    (name) => [name, 'anywhere'] as const,
-  ),
+  ...[
+    'chat/completions',
+    'live/sessions',
+    'realtime/calls',
+    'responses',
+    'responses/compact',
+    'responses/input_tokens',
+  ].map((name) => [name, 'anywhere'] as const),
 ])
 
 const ROOTS = ['/openai/v1/', '/openai/', '/v1/']
@@ -116,6 +122,10 @@ export function collectionOf(operation: string): Collection | undefined {
     if (madeAt) return { madeAt, id: decode(segments[length] ?? '') || undefined }
   }
   return undefined
+}
+
+export function isKnownOperation(operation: string): boolean {
+  return operation === 'models' || INFERENCE_OPERATIONS.has(operation) || collectionOf(operation) !== undefined
 }
 
 /** For a request to an origin that we know nothing about, where a bare `/responses` could be anyone's. */

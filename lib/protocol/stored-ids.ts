@@ -20,10 +20,13 @@ const FIELDS: ReadonlyMap<string, ReferenceKind> = new Map([
   ['validation_file', 'file'],
   ['assistant_id', 'file'],
   ['video.id', 'file'],
+  ['voice.id', 'file'],
+  ['audio.voice.id', 'file'],
+  ['prompt.id', 'file'],
   ['tools.container', 'file'],
 ])
 const DEEPEST_FIELD = 3
-const FIELDS_AT_ANY_DEPTH = new Set(['file_id', 'file_ids', 'vector_store_ids', 'container_id'])
+const FIELDS_AT_ANY_DEPTH = new Set(['file_id', 'file_ids', 'vector_store_ids', 'container_id', 'skill_id'])
 const LAST_KEYS = new Set([...FIELDS_AT_ANY_DEPTH, ...[...FIELDS.keys()].map((field) => field.split('.').at(-1))])
 /** Below these keys, names are the user's own. */
 const FREE_FORM = new Set(['metadata', 'parameters', 'schema'])

@@ -1,5 +1,5 @@
 /** Operations whose streams are known to mark their end. Any other stream is held to that only once it looks like one. */
-const MARKS_ITS_END = /(?:^|\/)(?:completions|responses)$|^(?:responses|audio|images|threads)\//
+const MARKS_ITS_END = /(?:^|\/)(?:completions|responses)$|^(?:audio|images|threads)\//
 
 const END_TYPES = String.raw`response\.(?:completed|incomplete|failed|cancelled|done)|(?:transcript\.text|speech\.audio)\.done|image_(?:generation|edit)\.completed|message_stop`
 // A line break or a bare quote can't stand inside a JSON string, so none of these can match the text of an answer.

@@ -27,7 +27,7 @@ export function classifyEvent(name: string | undefined, data: string): StreamEve
   const type = member(event, 'type') ?? name
   const response = member(event, 'response')
 
-  if (type === 'error' || name === 'error' || member(event, 'error')) return errorEvent(event ?? data)
+  if (type === 'error' || name === 'error' || isError(event)) return errorEvent(event ?? data)
   if (type === 'response.failed') return errorEvent(member(response, 'error'))
   // A background response runs on without its stream, and its caller needs the ID at once.
   if (member(response, 'background') === true) return OUTPUT
@@ -38,7 +38,21 @@ export function classifyEvent(name: string | undefined, data: string): StreamEve
     return itemType === 'message' || itemType === 'reasoning' ? PREAMBLE : OUTPUT
   }
   const choices = member(event, 'choices')
-  return Array.isArray(choices) && !choices.some(hasOutput) ? PREAMBLE : OUTPUT
+  if (!Array.isArray(choices)) return OUTPUT
+  const stopped: unknown = choices.find((choice) => member(choice, 'finish_reason') === 'error')
+  if (stopped) return errorEvent(member(stopped, 'error'))
+  return choices.some(hasOutput) ? OUTPUT : PREAMBLE
+}
+
+/** The shapes that an error body has outside a stream. */
+function isError(event: unknown): boolean {
+  const outer: unknown = Array.isArray(event) ? event[0] : event
+  const status = member(outer, 'statusCode')
+  return (
+    Boolean(member(outer, 'error')) ||
+    member(outer, 'object') === 'error' ||
+    (typeof status === 'number' && status >= 400)
+  )
 }
 
 function hasOutput(choice: unknown): boolean {
@@ -50,7 +64,7 @@ function hasOutput(choice: unknown): boolean {
 
 const STATUS_BY_WORDING: readonly (readonly [RegExp, number])[] = [
   [/rate.?limit|too.?many.?requests|no.?capacity|resource.?exhausted|^tokens$|^requests$/i, 429],
-  [/server.?(?:error|had)|internal|overloaded|unavailable|time.?out|timed out|^api_error$/i, 500],
+  [/server.?(?:error|had)|internal|overloaded|unavailable|time.?out|timed out|^(?:api|model)_error$/i, 500],
   [/invalid.?api.?key|authentication|unauthorized/i, 401],
 ]
 
@@ -59,7 +73,8 @@ function errorEvent(payload: unknown): StreamEvent {
   const labels = [error.code, error.type].filter((label) => label !== '' && label !== 'error')
   const clues = labels.length > 0 ? labels : [error.message]
   const worded = STATUS_BY_WORDING.find(([wording]) => clues.some((clue) => wording.test(clue)))?.[1]
+  const stated = labels.find((label) => /^[45]\d\d$/.test(label))
   // A label that we don't know is most likely about the request. An error with no label at all is the server's.
-  const status = /^[45]\d\d$/.test(error.code) ? Number(error.code) : (worded ?? (labels.length > 0 ? 400 : 500))
+  const status = stated ? Number(stated) : (worded ?? (labels.length > 0 ? 400 : 500))
   return { kind: 'error', status, error, isVague: labels.length === 0 && error.message === '' }
 }

@@ -42,30 +42,47 @@ const FILTER_CODES = [
   'responsibleaipolicyviolation',
   'moderation_blocked',
 ]
-const BILLING_CODES = ['insufficient_quota', 'billing_hard_limit_reached', 'billing_not_active']
-const MODEL_CODES = ['deploymentnotfound', 'model_not_found', 'unknown_model']
+const BILLING_CODES = ['insufficient_quota', 'billing_hard_limit_reached', 'billing_not_active', 'budget_exceeded']
+const MODEL_CODES = [
+  'deploymentnotfound',
+  'model_not_found',
+  'unknown_model',
+  'invalid_model',
+  'unavailable_model',
+  'model_decommissioned',
+  'modeldeprecated',
+  'key_model_access_denied',
+]
 const UNKNOWN_ID_CODES = ['previous_response_not_found', 'invalid_encrypted_content']
-const NO_CAPACITY_CODES = ['nocapacity', 'no_capacity']
+const NO_CAPACITY_CODES = ['nocapacity', 'no_capacity', 'capacity_exceeded']
 
-const MISSING_MODEL = /\b(?:model|deployment)\b.{0,200}\b(?:not found|not exist)/i
-const MISSING_THING = /not (?:be )?found|n(?:o|')t (?:exist|find)|no such|invalid (?:\w+ )?file/i
+// For providers and gateways that give no code.
+const FILTERED = /content safety|requires moderation|input was flagged/i
+const MISSING_MODEL = /\b(?:models?|deployment)\b.{0,200}\b(?:not found|not exist)|no endpoints found/i
+const INVALID_MODEL = /invalid model name|not a valid model|model not exist/i
+const MISSING_THING =
+  /not (?:be )?found|n(?:o|')t (?:exist|find)|no such|no \w+ found|invalid (?:\w+[ _])?file|expected an ID/i
 const FOREIGN_THING = /different Azure OpenAI resource/i
-const TOO_LONG = /maximum context length|context (?:window|length|size)|maximum number of tokens allowed/i
+const TOO_LONG =
+  /maximum (?:context|model|prompt) length|context (?:window|length|size)|maximum number of tokens allowed|prompt is too long/i
+const OVER_TOKEN_LIMIT = /^request too large|request too large for/i
 
 /** The first rule that matches decides. Codes come before statuses, which providers use loosely. */
 const RULES: readonly Rule[] = [
   // A filtered prompt is never shopped around.
-  ({ error }) => hasCode(error, FILTER_CODES) && DELIVER,
+  ({ status, error }) => (hasCode(error, FILTER_CODES) || (status === 403 && FILTERED.test(error.message))) && DELIVER,
   // By code, never by wording: Gemini speaks of billing in an ordinary throttle.
   ({ status, error }) => (status === 402 || hasCode(error, BILLING_CODES)) && failed('billing'),
   ({ status, error }, { namesModel }) =>
-    (hasCode(error, MODEL_CODES) || (status === 404 && MISSING_MODEL.test(error.message))) &&
+    (hasCode(error, MODEL_CODES) ||
+      (status === 404 && MISSING_MODEL.test(error.message)) ||
+      (status === 400 && INVALID_MODEL.test(error.message))) &&
     (namesModel ? failed('model') : refused('unknown-id')),
   ({ status, error }) =>
     (status === 413 ||
       hasCode(error, ['context_length_exceeded']) ||
       (status === 400 && TOO_LONG.test(error.message)) ||
-      (status === 429 && /^request too large/i.test(error.message) && !hasCode(error, NO_CAPACITY_CODES))) &&
+      (status === 429 && OVER_TOKEN_LIMIT.test(error.message) && !hasCode(error, NO_CAPACITY_CODES))) &&
     refused('too-large'),
   ({ status, error }, { refersToId }) =>
     (hasCode(error, UNKNOWN_ID_CODES) ||
@@ -73,14 +90,17 @@ const RULES: readonly Rule[] = [
       (refersToId && (status === 404 || (status === 400 && MISSING_THING.test(error.message))))) &&
     refused('unknown-id'),
   ({ status, headers, error }, { cooldown, dateNow }) => {
-    if (status !== 429 && status !== 403 && status < 500) return false
-    const wait = statedWait(headers, error, dateNow) ?? (status === 429 ? resetWait(headers, error) : undefined)
-    if (wait === undefined && status !== 429) return false
+    const isThrottle = status === 429 || (status < 500 && hasCode(error, NO_CAPACITY_CODES))
+    if (!isThrottle && status !== 403 && status < 500) return false
+    const wait = statedWait(headers, error, dateNow) ?? (isThrottle ? resetWait(headers, error, dateNow) : undefined)
+    if (wait === undefined && !isThrottle) return false
     return { kind: 'throttled', waitMs: wait === undefined || wait > cooldown.maxMs ? cooldown.defaultMs : wait }
   },
   ({ status }) => (status >= 500 || status === 408) && failed('server'),
-  ({ status }, { ownsCredential }) =>
-    (status === 401 || status === 403) && (ownsCredential ? failed('credential') : refused('credential')),
+  // Gemini answers a bad key with a 400.
+  ({ status, error }, { ownsCredential }) =>
+    (status === 401 || status === 403 || hasCode(error, ['api_key_invalid'])) &&
+    (ownsCredential ? failed('credential') : refused('credential')),
 ]
 
 export function judgeReply(reply: ErrorReply, circumstances: Circumstances): Verdict {

@@ -55,13 +55,20 @@ const [REQUESTS, TOKENS] = ['requests', 'tokens'].map((name): LimitHeaders => ({
 })) as [LimitHeaders, LimitHeaders]
 
 /** The reset of the limit that a 429 ran into. OpenAI's is the time to a full refill, so it is the last choice. */
-export function resetWait(headers: HeaderMap, error: ApiError): number | undefined {
+export function resetWait(headers: HeaderMap, error: ApiError, dateNow: number): number | undefined {
   const empty = emptyLimits(headers)
   if (empty.length > 0) return longestReset(headers, empty)
   // A request can need more tokens than remain, but never more than one request.
   const suspects = remaining(headers, REQUESTS) === undefined ? [REQUESTS, TOKENS] : [TOKENS]
   const named = suspects.filter(({ name }) => error.type === name || error.message.includes(`${name} per`))
-  return longestReset(headers, named) ?? longestReset(headers, suspects)
+  return longestReset(headers, named) ?? longestReset(headers, suspects) ?? unnamedReset(headers, dateNow)
+}
+
+/** Some gateways have one limit, and give its reset as a duration or as a time since 1970 in seconds or milliseconds. */
+function unnamedReset(headers: HeaderMap, dateNow: number): number | undefined {
+  const value = either(headers, ['x-ratelimit-reset', 'ratelimit-reset'])
+  const number = Number(value)
+  return number > 1e9 ? usable((number > 1e12 ? number : number * 1000) - dateNow) : headerDuration(value, 1000)
 }
 
 /** How long a reply's rate-limit headers show no room for: 0 if they show room, undefined if they say nothing. */

@@ -37,10 +37,10 @@ export function decide(
 ): Decision {
   const { call, arrivedAt, affinity, throttledBy, ruledOut } = journey
   const isOpen = (backend: Backend): boolean =>
-    backend.standing(backend.nameOf(call.model), now, probeMs) === 'open' &&
+    backend.standing(backend.nameOf(call.meteredModel), now, probeMs) === 'open' &&
     !ruledOut.includes(backend) &&
     !throttledBy.includes(backend)
-  const hasRoom = (backend: Backend): boolean => backend.hasRoom(backend.nameOf(call.model), now)
+  const hasRoom = (backend: Backend): boolean => backend.hasRoom(backend.nameOf(call.meteredModel), now)
 
   const outlook = new Outlook()
   const spillAt = arrivedAt + spillAfterMs
@@ -76,7 +76,7 @@ class Outlook {
     let lastResortAt = this.lastResort ? -Infinity : Infinity
     for (const backend of tier.backends) {
       if (ruledOut.includes(backend)) continue
-      const name = backend.nameOf(call.model)
+      const name = backend.nameOf(call.meteredModel)
       const standing = backend.standing(name, now, probeMs)
       const { throttled, ejected } = backend.restsUntil(name)
       if (standing === 'throttled' || throttledBy.includes(backend)) {

@@ -33,6 +33,15 @@ export class Fleet {
     return this.#byId.get(id)
   }
 
+  /** Other deployments in the same resource, which can use its stored things. Best first. */
+  siblingsOf(backend: Backend): Backend[] {
+    const { url, access } = backend.config
+    return this.backends
+      .filter((other) => other !== backend && other.config.url === url && other.config.weight > 0)
+      .filter(({ config }) => config.access.equals(access))
+      .sort((a, b) => a.config.priority - b.config.priority)
+  }
+
   /** Best first, and only those that serve the model. */
   tiersFor(model: string | undefined): readonly Tier[] {
     return model === undefined ? this.#allTiers : (this.#tiersByModel.get(model) ?? this.#tiersForUnlistedModels)

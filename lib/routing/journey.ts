@@ -41,7 +41,7 @@ export class Journey {
   /** The backends that it may go to, best first. Empty if none of them serves its model. */
   tiers(fleet: Fleet): readonly Tier[] {
     const { references, isStorage } = this.call
-    // A batch or a fine-tuning job may name a model that is no deployment at all.
+    // Stored things go where they must, whether or not that backend lists the model.
     const model = isStorage ? undefined : this.call.model
     if (this.isSpent) return [new Tier([this.#lastAsked!])]
     if (references.length === 0) return isStorage ? [new Tier([fleet.home])] : fleet.tiersFor(model)
@@ -49,7 +49,7 @@ export class Journey {
     const alone = (backends: readonly Backend[]): Tier[] =>
       backends.filter((backend) => backend.serves(model)).map((backend) => new Tier([backend]))
     const owner = this.owner(fleet)
-    if (owner) return alone([owner])
+    if (owner) return alone(isStorage ? [owner] : [owner, ...fleet.siblingsOf(owner)])
     const scope = this.#searchScope()
     return [
       ...alone(scope === 'home-first' ? [fleet.home] : NONE),
@@ -82,10 +82,10 @@ export class Journey {
 
   /** Requests with the same lane can go to the same backends, so whatever holds up one holds up all. */
   get lane(): string {
-    const { model, references, isStorage } = this.call
+    const { model, meteredModel, references, isStorage } = this.call
     const search = references.length > 0 && this.#searchScope()
     const tried = [...this.throttledBy, ...this.ruledOut].map(({ config }) => config.id).sort()
-    return JSON.stringify([model, isStorage, this.#ownerId, search, tried])
+    return JSON.stringify([model, meteredModel, isStorage, this.#ownerId, search, tried])
   }
 
   // An item's ID may be one that the caller made up, and such a request is new traffic until a backend objects.

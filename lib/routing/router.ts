@@ -115,7 +115,10 @@ export class Router implements Issuer {
     if (tiers.length === 0) return { kind: 'unserved', isPinned: journey.owner(this.#fleet) !== undefined }
     const decision = decide(journey, tiers, this.#patience, mayWait, this.clock.now(), this.#random)
     if (decision.kind !== 'send') return decision
-    return { kind: 'send', ticket: new Ticket(this, decision.backend, journey.call.model, decision.isLastResort) }
+    return {
+      kind: 'send',
+      ticket: new Ticket(this, decision.backend, journey.call.meteredModel, decision.isLastResort),
+    }
   }
 
   #ownerOf({ references }: Call, now: number): string | undefined {

@@ -140,7 +140,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     const noRoomMs = noRoomFor(headers, settings.cooldown.defaultMs)
     if (noRoomMs !== undefined) this.ticket.sawHeadroom(noRoomMs)
 
-    const reply = (this.#reply = new Reply(headOf(controller, status, headers, statusText), controller, this))
+    const reply = (this.#reply = new Reply(call, headOf(controller, status, headers, statusText), controller, this))
     if (reply.isStream) this.#expectOutput()
     else clearTimeout(this.#timer)
     const learns = call.issuesIds && status < 300
@@ -169,7 +169,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
       { status, error, headers: this.#reply!.head.headers },
       {
         ownsCredential: this.#backend.ownsCredential,
-        namesModel: call.model !== undefined,
+        namesModel: call.meteredModel !== undefined,
         refersToId: call.references.length > 0,
         cooldown: this.#context.settings.cooldown,
         dateNow: Date.now(),
@@ -182,12 +182,8 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   }
 
   onSound(): void {
-    const { router } = this.#context
     this.ticket.answered()
-    // It knew these IDs, so the next call needs no search. An item's ID might have passed anywhere.
-    for (const { key, kind } of this.#status! < 300 ? this.#original.call.references : []) {
-      if (kind !== 'item') router.learnOwner(key, this.ticket.backend)
-    }
+    if (!this.#reply!.isStream && this.#status! < 300) this.#learnReferences()
     this.deliver()
   }
 
@@ -195,6 +191,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     if (this.#isRecorded) return
     clearTimeout(this.#timer)
     this.#firstOutputMs ??= this.#context.router.clock.now() - this.#startedAt
+    this.#learnReferences()
     this.ticket.answered()
   }
 
@@ -208,9 +205,16 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     // One token refresh can hold up many requests, which would all arrive after another's 429.
     if (this.ticket.isStale) return this.#withdraw()
     try {
-      this.#lease!.dispatcher.dispatch(outgoing(this.#original, this.#backend, this.ticket.model, secret), this)
+      this.#lease!.dispatcher.dispatch(outgoing(this.#original, this.#backend, secret), this)
     } catch (error) {
       if (!this.#isOver) this.#fail(toError(error))
+    }
+  }
+
+  // It knew these IDs, so the next call needs no search. An item's ID might have passed anywhere.
+  #learnReferences(): void {
+    for (const { key, kind } of this.#original.call.references) {
+      if (kind !== 'item') this.#context.router.learnOwner(key, this.ticket.backend)
     }
   }
 

@@ -1,16 +1,14 @@
 import type { Settings } from '../config/settings.js'
 import type { ApiError } from '../protocol/api-error.js'
 import type { Call } from '../protocol/call.js'
-import { isEventStream, type HeaderMap } from '../protocol/headers.js'
+import type { HeaderMap } from '../protocol/headers.js'
 import type { IdScanner } from '../protocol/stored-ids.js'
 import type { Caller, ReplyHead } from './caller.js'
 import { DecodingTap, type TapSink } from './decoding-tap.js'
 import { codingsOf } from './encoding.js'
 import type { Controller } from './handlers.js'
-import { ErrorJudge } from './judges/error-judge.js'
+import { holdFor, judgeFor, mayBeStream } from './judges/choose.js'
 import type { Court, Judge } from './judges/judge.js'
-import { StreamJudge } from './judges/stream-judge.js'
-import { WholeJudge } from './judges/whole-judge.js'
 
 /** What a reply tells the attempt that it belongs to. */
 export interface ReplyListener {
@@ -41,25 +39,21 @@ export class Reply implements Court, TapSink {
   #ending: { error: Error | undefined; trailers: HeaderMap } | undefined
   #caller: Caller | undefined
 
-  constructor(head: ReplyHead, controller: Controller, listener: ReplyListener) {
+  constructor(call: Call, head: ReplyHead, controller: Controller, listener: ReplyListener) {
     this.head = head
-    this.isStream = head.status === 200 && isEventStream(head.headers)
+    this.isStream = mayBeStream(call, head)
     this.#controller = controller
     this.#listener = listener
   }
 
   /** Starts judging. `ids` is shown the body before the caller is, so that a follow-up call finds its owner known. */
-  open(call: Call, { stream, maxReplayBytes }: Settings, ids: IdScanner | undefined): void {
-    const { status, headers } = this.head
-    const isStream = this.isStream && call.method !== 'HEAD'
-    if (status >= 400) this.#judge = new ErrorJudge(status, this)
-    else if (isStream) this.#judge = new StreamJudge(call, stream, maxReplayBytes, this)
-    else if (stream.hold === 'all' && call.method === 'POST') this.#judge = new WholeJudge(maxReplayBytes, this)
+  open(call: Call, settings: Settings, ids: IdScanner | undefined): void {
+    const { head, isStream } = this
+    this.#judge = judgeFor(call, head, isStream, settings, this)
     this.#ids = ids
-
-    const codings = status >= 400 || isStream || ids ? codingsOf(headers) : []
+    const codings = head.status >= 400 || isStream || ids ? codingsOf(head.headers) : []
     if (codings.length > 0) this.#tap = new DecodingTap(codings.join(), this)
-    if (!this.#judge || (isStream && stream.hold === 'none')) this.release()
+    if (!this.#judge || (isStream && holdFor(call, settings.stream) === 'none')) this.release()
   }
 
   push(chunk: Buffer): void {

@@ -1,6 +1,6 @@
 import type { BackendConfig } from '../config/backends.js'
 import { isListed, type Origins } from '../config/origins.js'
-import { looksLikeInference } from '../protocol/paths.js'
+import { isKnownOperation, looksLikeInference, parsePath } from '../protocol/paths.js'
 
 /** Origins and prefixes of backends that are gone, which a client may still be pointed at. */
 const MAX_FORMER_BASES = 1000
@@ -37,18 +37,17 @@ export class Scope {
     const longestFirst = [...this.#bases.values()].sort((a, b) => b.prefix.length - a.prefix.length)
     this.#allBases = longestFirst.filter(({ prefix }) => prefix !== '')
     this.#basesByOrigin = new Map(longestFirst.map(({ origin }) => [origin, []]))
-    for (const base of this.#allBases) this.#basesByOrigin.get(base.origin)?.push(base)
+    for (const base of longestFirst) this.#basesByOrigin.get(base.origin)?.push(base)
   }
 
   /** The path behind any backend's prefix, or undefined if the request is not ours. */
   claim(origin: string | URL | undefined, path: string): string | undefined {
-    if (!origin) return withoutPrefix(path, this.#allBases)
-    const exact = this.#basesByOrigin.get(typeof origin === 'string' ? origin : origin.origin)
-    if (exact) return withoutPrefix(path, exact)
-
-    const normal = normalOrigin(origin)
-    const bases = this.#basesByOrigin.get(normal) ?? (isListed(normal, this.#origins) ? this.#allBases : undefined)
-    return bases && withoutPrefix(path, bases)
+    if (!origin) return withoutPrefix(path, this.#allBases) ?? path
+    const normal = typeof origin === 'string' && this.#basesByOrigin.has(origin) ? origin : normalOrigin(origin)
+    const bases = this.#basesByOrigin.get(normal)
+    if (!bases) return isListed(normal, this.#origins) ? (withoutPrefix(path, this.#allBases) ?? path) : undefined
+    // Outside its prefix, a gateway may serve other things, whose calls and keys are not for our backends.
+    return withoutPrefix(path, bases) ?? (isApiPath(path) || isListed(normal, this.#origins) ? path : undefined)
   }
 
   warnIfMistaken(origin: string | URL, method: string, path: string): void {
@@ -70,14 +69,22 @@ function rootOf({ api, prefix }: BackendConfig): string {
   return prefix.endsWith('/openai') ? '/openai' : ''
 }
 
-function withoutPrefix(path: string, bases: readonly Base[]): string {
+function withoutPrefix(path: string, bases: readonly Base[]): string | undefined {
   for (const { prefix, root } of bases) {
+    if (prefix === '') return path
     if (!path.startsWith(prefix)) continue
     const rest = path.slice(prefix.length)
     if (rest === '' || rest[0] === '?') return `${root}/${rest}`
     if (rest[0] === '/') return rest.startsWith('/openai/') ? rest : root + rest
   }
-  return path
+  return undefined
+}
+
+function isApiPath(path: string): boolean {
+  const { root, operation } = parsePath(path)
+  return (
+    root.startsWith('/openai/') || isKnownOperation(operation) || (root === '/v1/' && operation.startsWith('models/'))
+  )
 }
 
 function normalOrigin(origin: string | URL): string {

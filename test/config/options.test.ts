@@ -11,6 +11,7 @@ t.test('URLs as people type them', async (t) => {
     ['  A.OpenAI.Azure.com/ ', `https://${url}`, 'azure'],
     [`https://${url}/openai/deployments/gpt/chat/completions?api-version=2024-10-21`, `https://${url}`, 'azure'],
     [`https://${url}/openai/responses?api-version=preview`, `https://${url}`, 'azure'],
+    [`https://${url}/openai/realtime?api-version=1&deployment=rt`, `https://${url}`, 'azure'],
     [`https://${url}/openai/`, `https://${url}`, 'azure'],
     [`https://${url}/openai/v1/responses`, `https://${url}/openai/v1`, 'openai'],
     ['https://x.azure-api.net/team//', 'https://x.azure-api.net/team', 'azure'],
@@ -40,7 +41,7 @@ t.test('values as they come from the environment', async (t) => {
 })
 
 t.test('defaults', async (t) => {
-  t.match(readSettings({ backends: [{ url }] }), {
+  t.match(readSettings({ backends: [{ url }], origins: '', stream: { hold: '' } }), {
     cooldown: { defaultMs: 10_000, maxMs: 300_000, probeMs: 250, failures: 3 },
     maxReplayBytes: 64 * 2 ** 20,
     stream: { hold: 'preamble' },
@@ -72,6 +73,9 @@ t.test('a bad option names itself, its backend and the mend, and no secret', asy
     [second({ url: 'https//b.example' }), /url of backends\[1\]: give a host/],
     [second({ url: 'https://me:SECRET@b.example' }), /url of backends\[1\]: remove the user name/],
     [second({ url: 'b.example?api-key=SECRET' }), /url of backends\[1\]: remove the query/],
+    [second({ url: '"b.example"' }), /url of backends\[1\]: give a host/],
+    [second({ url: 'b.example,c.example' }), /url of backends\[1\]: give a host/],
+    [second({ url: 'b.example/chat/completions' }), /give the base URL/],
     [second({ api_key: 'SECRET' }), /\(b\.openai\.azure\.com\): "api_key" is unknown. Write "apiKey"/],
     [second({ apiKey: ' ' }), /apiKey of backends\[1\].*it is empty/],
     [second({ apiKey: 'SECRET\nSECRET' }), /apiKey of backends\[1\].*one line/],

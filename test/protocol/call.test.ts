@@ -25,6 +25,7 @@ t.test('references to stored things', async (t) => {
     'c',
     'v',
   ])
+  t.same(idsIn({ prompt: { id: 'p' }, voice: { id: 'v' }, tools: [{ skills: [{ skill_id: 's' }] }] }), ['p', 'v', 's'])
   t.same(idsIn({ input_file_id: 'f' }, '/v1/batches'), ['f'])
   t.same(idsIn({ file_id: 'f' }, '/openai/vector_stores/vs/files?api-version=1'), ['vs', 'f'])
   t.same(

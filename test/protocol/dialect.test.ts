@@ -43,6 +43,7 @@ t.test("the caller's credential and account travel together", async (t) => {
     authorization: 'Bearer token',
     'openai-organization': 'org',
     'openai-project': 'project',
+    cookie: 'session=1',
     accept: '*/*',
   }
   const sent = (options) => send({ url: AZURE, ...options }, CLASSIC, undefined, headers).headers

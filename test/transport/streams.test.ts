@@ -45,6 +45,11 @@ t.test('a refusal inside a 200 gets a verdict, and the caller sees only the winn
     ['no code', ends(CREATED + event('error', { message: 'Rate limit reached' })), 'throttled', 10_000],
     ['CRLF and a BOM', ends(`\ufeff${data({ error: RATE_LIMIT }).replaceAll('\n', '\r\n')}`), 'throttled', 7000],
     ['no blank line', ends(data({ error: { code: 429 } }).trim()), 'throttled', 10_000],
+    ['in a choice', ends(data({ choices: [{ finish_reason: 'error', error: { code: 429 } }] })), 'throttled', 10_000],
+    ['an array', ends(data([{ error: { code: 429 } }])), 'throttled', 10_000],
+    ['a status code', ends(data({ statusCode: 429, message: 'Try again in 2 seconds' })), 'throttled', 2000],
+    ['an error object', ends(data({ object: 'error', code: 500 })), 'failed', 'server'],
+    ['mistyped', ends(data({ error: RATE_LIMIT }), { 'content-type': 'text/plain' }), 'throttled', 7000],
     ['no reason', stalls(CREATED + failedWith(null)), 'failed', 'server'],
     ['server error', ends(data({ error: { type: 'server_error', code: null } })), 'failed', 'server'],
     ['billing', ends(CREATED + event('error', { error: { type: 'insufficient_quota' } })), 'failed', 'billing'],
@@ -236,4 +241,27 @@ t.test('destroy() while held bytes are being forwarded is an error, not an end',
     )
   })
   t.equal(ending, 'UND_ERR_DESTROYED')
+})
+
+t.test('a stream is known by its start, whatever its content type', async (t) => {
+  const { balancer, a } = await startTiers(t, [hang])
+  const typed = (text) => ends(text, { 'content-type': 'application/json' })
+  for (const text of [ANSWER, '{"choices":[{"message":{"content":"not streamed"}}]}', '{}', '']) {
+    a.once(typed(text))
+    t.equal((await call(balancer, STREAMED)).text, text)
+  }
+  a.once(typed(HELLO))
+  await t.rejects(call(balancer, STREAMED), { code: 'BALANCER_STREAM_CUT' })
+})
+
+t.test("a background response isn't started twice, and its replayed failure is history", async (t) => {
+  const { balancer, a, b } = await startTiers(t, [hang, ends(ANSWER)], { stream: { hold: 'all' } })
+  const failure = event('response.failed', { response: { error: RATE_LIMIT } })
+  const resume = { method: 'GET', path: '/v1/responses/resp_1?stream=true', body: null }
+  a.once(ends(event('response.created', { response: { id: 'resp_1', background: true } })), ends(failure), ends(''))
+  const start = call(balancer, { path: '/v1/responses', body: '{"stream":true,"background":true}' })
+  await t.rejects(start, { code: 'BALANCER_STREAM_CUT' })
+  t.equal((await call(balancer, resume)).text, failure)
+  t.equal((await call(balancer, resume)).status, 200, 'nothing is left after the last event')
+  t.equal(b.requests.length, 0)
 })
