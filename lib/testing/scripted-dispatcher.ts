@@ -1,8 +1,8 @@
-import { stringify, type ParsedUrlQueryInput } from 'node:querystring'
 import { setImmediate } from 'node:timers/promises'
 import { Dispatcher, errors } from 'undici'
 import { invalid } from '../config/values.js'
 import { toError } from '../errors.js'
+import { withQuery } from '../protocol/paths.js'
 import { bodyAtHand, BodyReader } from '../transport/body.js'
 import { Caller } from '../transport/caller.js'
 import { toHeaderMap } from '../transport/headers.js'
@@ -130,11 +130,10 @@ export class ScriptedDispatcher extends Dispatcher {
 }
 
 function record({ origin, method, path, query, headers }: Dispatcher.DispatchOptions): ScriptedRequest {
-  const added = stringify(query as ParsedUrlQueryInput | undefined)
   return {
     origin: origin ? new URL(origin).origin : undefined,
     method,
-    path: added ? `${path}?${added}` : path,
+    path: withQuery(path, query),
     headers: toHeaderMap(headers),
     body: '',
     bytes: Buffer.alloc(0),

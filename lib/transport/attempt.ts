@@ -45,6 +45,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   readonly #context: AttemptContext
   readonly #original: Original
   readonly #backend: BackendConfig
+  readonly #model: string | undefined
   readonly #number: number
   readonly #startedAt: number
   #lease: Lease | undefined
@@ -65,6 +66,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     this.#context = context
     this.#original = original
     this.#backend = ticket.backend.config
+    this.#model = ticket.backend.nameOf(original.call.model)
     this.#number = context.attempts
     this.#startedAt = context.router.clock.now()
   }
@@ -205,7 +207,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     // One token refresh can hold up many requests, which would all arrive after another's 429.
     if (this.ticket.isStale) return this.#withdraw()
     try {
-      this.#lease!.dispatcher.dispatch(outgoing(this.#original, this.#backend, secret), this)
+      this.#lease!.dispatcher.dispatch(outgoing(this.#original, this.#backend, this.#model, secret), this)
     } catch (error) {
       if (!this.#isOver) this.#fail(toError(error))
     }

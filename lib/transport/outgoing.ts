@@ -16,9 +16,9 @@ export interface Original {
 export function outgoing(
   { options, call, rest }: Original,
   backend: BackendConfig,
+  model: string | undefined,
   secret: Secret | undefined,
 ): Dispatcher.DispatchOptions {
-  const model = call.model && (backend.models?.get(call.model) ?? call.model)
   const { path, headers, content } = translate(call, backend, model, backend.access.headers, secret)
   return {
     origin: backend.origin,
