@@ -2,7 +2,7 @@ import { accessSync, constants, statSync } from 'node:fs'
 import { dirname, resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
 import { parseArgs } from 'node:util'
-import { readChoice, readLine, readNumber } from '../../lib/config/values.js'
+import { requireChoice, readLine, readNumber } from '../../lib/config/values.js'
 import { UsageError } from '../harness/errors.js'
 import { DEFAULTS } from './help.js'
 import { SCENARIO_NAMES, scenariosFor, type Scenario } from './scenarios.js'
@@ -68,7 +68,7 @@ export function readFlags(args: string[], env: NodeJS.ProcessEnv): Flags | 'help
 
 function choose(scenarios: Scenario[], only: string | undefined): Scenario[] {
   if (only === undefined) return scenarios
-  const names = only.split(',').map((name) => readChoice(name, '--only', SCENARIO_NAMES))
+  const names = only.split(',').map((name) => requireChoice(name, '--only', SCENARIO_NAMES))
   const missing = names.find((name) => !scenarios.some((scenario) => scenario.name === name))
   if (missing) throw new UsageError(`The run "${missing}" needs --workers 2 or more.`)
   return scenarios.filter(({ name }) => names.includes(name))

@@ -1,6 +1,16 @@
 import { debuglog } from 'node:util'
 import { readOrigins, type Origins } from '../config/origins.js'
-import { invalid, readChoice, readInstance, readLine, readMs, readNumber, readObject } from '../config/values.js'
+import {
+  invalid,
+  likelyMeant,
+  readChoice,
+  readInstance,
+  readLine,
+  readMs,
+  readNumber,
+  readObject,
+} from '../config/values.js'
+import { INFERENCE_OPERATIONS } from '../protocol/paths.js'
 import type { CacheError } from './errors.js'
 import { MemoryStore } from './memory-store.js'
 import { jsonSerializer, loadPeerOf, type CacheSerializer } from './serializers.js'
@@ -125,6 +135,9 @@ function readOperation(value: unknown, option: string): string {
   const operation = readLine(value, option)
     .replaceAll('.', '/')
     .replace(/^\/?(?:openai\/)?(?:v1\/)?|\/$/g, '')
+  // Any operation may be listed, so a slip would otherwise switch caching off unnoticed.
+  const meant = likelyMeant(operation, INFERENCE_OPERATIONS) ?? operation
+  if (meant !== operation) throw invalid(option, `write "${meant}".`)
   if (/^[\w-]+(?:\/[\w-]+)*$/.test(operation)) return operation
   throw invalid(option, 'give an operation such as "embeddings" or "chat/completions".')
 }

@@ -19,7 +19,7 @@ export function readObject<Key extends string>(
   if (!isRecord(value)) throw invalid(option, `give an object with any of: ${known.join(', ')}.`)
   for (const key of Object.keys(value)) {
     if ((known as readonly string[]).includes(key)) continue
-    const meant = known.find((name) => simplify(name) === simplify(key))
+    const meant = likelyMeant(key, known)
     const shown = /^[a-z][\w-]{0,23}$/i.test(key) ? `"${key}"` : 'one of its keys'
     throw invalid(option, `${shown} is unknown. ${meant ? `Write "${meant}".` : `Use any of: ${known.join(', ')}.`}`)
   }
@@ -53,7 +53,14 @@ export function readChoice<Choice extends string>(
   option: string,
   choices: readonly Choice[],
 ): Choice | undefined {
-  if (isAbsent(value)) return undefined
+  return isAbsent(value) ? undefined : requireChoice(value, option, choices)
+}
+
+export function requireChoice<Choice extends string>(
+  value: unknown,
+  option: string,
+  choices: readonly Choice[],
+): Choice {
   const choice = choices.find((name) => typeof value === 'string' && name === value.trim().toLowerCase())
   if (!choice) throw invalid(option, `give one of: ${choices.join(', ')}.`)
   return choice
@@ -90,6 +97,11 @@ export function isAbsent(value: unknown): boolean {
 
 export function isRecord(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value)
+}
+
+/** The known name that differs from `given` only in case, punctuation, a plural or a unit. */
+export function likelyMeant(given: string, known: Iterable<string>): string | undefined {
+  return [...known].find((name) => simplify(name) === simplify(given))
 }
 
 function simplify(name: string): string {

@@ -244,6 +244,7 @@ t.test('a bad option throws at construction, naming it', async (t) => {
     [{ store: { get() {} } }, /store: give an object with get, set and delete/],
     [{ serializer: 'yaml' }, /serializer/],
     [{ operations: 'embeddings' }, /operations: give an array/],
+    [{ operations: ['embedding'] }, /operations\[0\]: write "embeddings"/],
     [{ operations: ['*'] }, /operations\[0\]/],
     [{ partition: 'tenant' }, /partition: give a function/],
     [{ methods: ['POST'] }, /POST is chosen by operations/],

@@ -3,7 +3,7 @@ import {
   invalid,
   isRecord,
   readBoolean,
-  readChoice,
+  requireChoice,
   readLine,
   readMs,
   readNumber,
@@ -161,7 +161,7 @@ const FIELDS: Record<Fault['kind'], { required?: Field; optional: Field[] }> = {
 
 function readFault(value: unknown): Fault {
   const kinds = Object.keys(FIELDS) as Fault['kind'][]
-  const kind = readChoice((isRecord(value) && value.kind) || '', 'fault.kind', kinds) as Fault['kind']
+  const kind = requireChoice(isRecord(value) && value.kind, 'fault.kind', kinds)
   const { required, optional } = FIELDS[kind]
   const fields: Field[] = [...(required ? [required] : []), ...optional, 'deployment', 'path', 'method']
   const given = readObject(value, 'fault', ['kind', ...fields])
