@@ -4,7 +4,7 @@ import { readBodyFields } from '../protocol/body-fields.js'
 import { firstValue, isEventStream, type HeaderMap } from '../protocol/headers.js'
 import { member, parseJson } from '../protocol/json-scan.js'
 import { StreamEnd } from '../protocol/stream-end.js'
-import { classifyEvent } from '../protocol/stream-events.js'
+import { classifyEvent, startsAsEventStream } from '../protocol/stream-events.js'
 import { codingsOf } from '../transport/encoding.js'
 
 const UNFINISHED = new Set<unknown>(['queued', 'in_progress', 'failed', 'cancelled'])
@@ -17,7 +17,10 @@ interface Question {
 /** `body` is already decoded. */
 export function isCompleteAnswer(question: Question, headers: HeaderMap, body: Buffer): boolean {
   if (body.length === 0) return false
-  if (isEventStream(headers)) return endsWhole(question, body) && !holdsError(body)
+  const { stream, choices } = readBodyFields(question.body, undefined, true)
+  if (isEventStream(headers) || (stream && startsAsEventStream(body))) {
+    return endsWhole(question.operation, choices, body) && !holdsError(body)
+  }
 
   const type = firstValue(headers, 'content-type')?.toLowerCase() ?? ''
   if (type.includes('json') || /^\s*\{/.test(body.toString('latin1', 0, 16))) {
@@ -28,8 +31,8 @@ export function isCompleteAnswer(question: Question, headers: HeaderMap, body: B
   return !type.includes('html') && codingsOf(headers).length === 0
 }
 
-function endsWhole({ operation, body: asked }: Question, body: Buffer): boolean {
-  const end = new StreamEnd(operation, readBodyFields(asked, undefined, true).choices)
+function endsWhole(operation: string, choices: number, body: Buffer): boolean {
+  const end = new StreamEnd(operation, choices)
   end.feed(body)
   return end.isWhole
 }

@@ -21,6 +21,14 @@ const PREAMBLE_TYPES = new Set([
   'ping',
 ])
 
+const EVENT_STREAM_START = /^(?:\xef\xbb\xbf)?\s*(?:data|event|id|retry)?:/
+/** Enough of a body for `startsAsEventStream`. */
+export const SNIFF_BYTES = 16
+
+export function startsAsEventStream(body: Buffer): boolean {
+  return EVENT_STREAM_START.test(body.toString('latin1', 0, SNIFF_BYTES))
+}
+
 /** Classifies one server-sent event of chat, completions or the Responses API. What is unknown counts as output. */
 export function classifyEvent(name: string | undefined, data: string): StreamEvent {
   const event = parseJson(data)

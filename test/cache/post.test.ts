@@ -120,6 +120,7 @@ for (const [name, status, headers, body, asked] of [
   ['a sign-in page', 200, { 'content-type': 'text/html' }, '<html>'],
   ['a stream with no end', 200, EVENT_STREAM, sse(delta('a'))],
   ['a stream with one of two choices', 200, EVENT_STREAM, sse(delta('a', 'stop')), '{"n":2}'],
+  ['a cut stream of another content type', 200, { 'content-type': 'text/plain' }, sse(delta('a')), '{"stream":true}'],
   ['a stream that holds an error', 200, EVENT_STREAM, sse(delta('a'), { error: { code: 'x' } }, '[DONE]')],
   ['a stream with an error after its end', 200, EVENT_STREAM, `${WHOLE}data: {"error":{}}`],
   ['a stream that finishes by error', 200, EVENT_STREAM, sse(delta('a', 'error'), '[DONE]')],

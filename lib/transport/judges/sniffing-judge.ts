@@ -1,7 +1,5 @@
+import { SNIFF_BYTES, startsAsEventStream } from '../../protocol/stream-events.js'
 import type { Court, Judge } from './judge.js'
-
-const EVENT_STREAM_START = /^(?:\xef\xbb\xbf)?\s*(?:data|event|id|retry)?:/
-const SNIFF_BYTES = 16
 
 /** For a reply to a streamed call that is not typed as an event stream. The SDK will read it as one all the same. */
 export class SniffingJudge implements Judge {
@@ -20,7 +18,7 @@ export class SniffingJudge implements Judge {
   read(plain: Buffer): void {
     if (!this.#start) return this.#streamJudge?.read(plain)
     const start = (this.#start = Buffer.concat([this.#start, plain]))
-    if (EVENT_STREAM_START.test(start.toString('latin1', 0, SNIFF_BYTES))) {
+    if (startsAsEventStream(start)) {
       this.#start = undefined
       this.#streamJudge?.read(start)
     } else if (start.length >= SNIFF_BYTES) this.#standDown()
