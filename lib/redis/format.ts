@@ -1,4 +1,5 @@
 // Version 1 of what RedisState keeps and publishes. docs/redis.md describes it, and later releases must keep reading it.
+import { parseJson } from '../protocol/json-scan.js'
 
 export type Kind = 'throttles' | 'owners'
 
@@ -70,9 +71,5 @@ function startsWithSubject(value: unknown): value is [...Subject, ...unknown[]] 
 }
 
 function parse(text: string, maxLength: number): unknown {
-  try {
-    return text.length <= maxLength ? JSON.parse(text) : undefined
-  } catch {
-    return undefined
-  }
+  return text.length <= maxLength ? parseJson(text) : undefined
 }

@@ -4,7 +4,6 @@ import { createServer } from 'node:http'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { buffer } from 'node:stream/consumers'
-import { setTimeout } from 'node:timers/promises'
 import { Agent } from 'undici'
 import { jsonSerializer, responseCache } from '../../lib/cache/index.js'
 
@@ -17,9 +16,7 @@ export function temporaryDirectory(t) {
   return directory
 }
 
-export async function until(condition) {
-  while (!(await condition())) await setTimeout(5)
-}
+export { until } from '../support/backend.js'
 
 export function json(res, value, headers = {}, status = 200) {
   res.writeHead(status, { 'content-type': 'application/json', ...headers }).end(JSON.stringify(value))

@@ -1,7 +1,6 @@
 import { once } from 'node:events'
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http'
 import type { AddressInfo } from 'node:net'
-import { setTimeout as sleep } from 'node:timers/promises'
 import type { Test } from 'tap'
 import { Agent } from 'undici'
 import { createFetch } from '../../lib/fetch.js'
@@ -72,6 +71,4 @@ function describeError(error) {
   return { name, message, code, cause: cause instanceof Error ? { code: cause['code'] } : cause }
 }
 
-export async function until(condition: () => unknown) {
-  while (!condition()) await sleep(5)
-}
+export { until } from '../support/backend.js'

@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from 'node:timers/promises'
 import { AzureOpenAI, OpenAI } from 'openai'
 import { Simulator } from '../../lib/testing/index.js'
 
@@ -25,6 +24,4 @@ export async function collect(stream, into: unknown[] = []) {
   return into
 }
 
-export async function until(condition: () => unknown) {
-  while (!condition()) await sleep(5)
-}
+export { until } from '../support/backend.js'
