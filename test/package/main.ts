@@ -1,11 +1,12 @@
 // Checks of the packed package. They install from the registry, so `npm test` leaves them out.
 import { availableParallelism } from 'node:os'
+import { api } from './api.js'
 import { docs } from './docs.js'
 import { installation } from './installation.js'
 import { matrix } from './matrix.js'
 import { types } from './types.js'
 
-const GROUPS = { install: installation, types, docs, matrix }
+const GROUPS = { api, install: installation, types, docs, matrix }
 
 const [group, filter = ''] = process.argv.slice(2)
 const waiting = Object.entries(GROUPS)
