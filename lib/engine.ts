@@ -8,11 +8,11 @@ import type { Clock } from './routing/clock.js'
 import { Router } from './routing/router.js'
 import type { Sharing } from './shared-state.js'
 import type { BalancerStats } from './stats.js'
-import { Exchange, type ExchangeHost } from './transport/exchange.js'
-import { isLegacy, Relay } from './transport/handlers.js'
-import { Pools, type Carrier } from './transport/pools.js'
-import { Roster } from './transport/roster.js'
-import { Scope } from './transport/scope.js'
+import { Exchange, type ExchangeHost } from './exchange/exchange.js'
+import { isLegacy, Relay } from './http/handlers.js'
+import { Pools, type Carrier } from './exchange/pools.js'
+import { Roster } from './exchange/roster.js'
+import { Scope } from './exchange/scope.js'
 
 const systemClock: Clock = {
   now: () => performance.now(),

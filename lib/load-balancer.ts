@@ -4,8 +4,8 @@ import { Engine } from './engine.js'
 import type { BalancerEvents } from './events.js'
 import type { BackendOptions, LoadBalancerOptions } from './options.js'
 import type { BalancerStats } from './stats.js'
-import { isLegacy, Relay } from './transport/handlers.js'
-import { carriedBy } from './transport/pools.js'
+import { isLegacy, Relay } from './http/handlers.js'
+import { carriedBy } from './exchange/pools.js'
 
 type Interceptor = Dispatcher.DispatcherComposeInterceptor
 

@@ -1,4 +1,4 @@
-import { Caller, type ReplyHead, type ReplySource } from '../transport/caller.js'
+import { Caller, type ReplyHead, type ReplySource } from '../http/caller.js'
 import { CacheError } from './errors.js'
 
 /** How far a caller may fall behind the fastest, on top of what an entry may hold. */

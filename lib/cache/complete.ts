@@ -5,7 +5,7 @@ import { firstValue, isEventStream, type HeaderMap } from '../protocol/headers.j
 import { member, parseJson } from '../protocol/json-scan.js'
 import { StreamEnd } from '../protocol/stream-end.js'
 import { classifyEvent, startsAsEventStream } from '../protocol/stream-events.js'
-import { codingsOf } from '../transport/encoding.js'
+import { codingsOf } from '../http/encoding.js'
 
 const UNFINISHED = new Set<unknown>(['queued', 'in_progress', 'failed', 'cancelled'])
 

@@ -1,6 +1,6 @@
 import type { HeaderMap } from '../protocol/headers.js'
-import type { ReplyHead, ReplySource } from '../transport/caller.js'
-import { UniversalHandler, type Controller } from '../transport/handlers.js'
+import type { ReplyHead, ReplySource } from '../http/caller.js'
+import { UniversalHandler, type Controller } from '../http/handlers.js'
 import { Audience, type Listener } from './audience.js'
 import { CACHE_HEADER, reusableHeaders } from './redact.js'
 import { UpstreamControl } from './upstream.js'

@@ -1,6 +1,6 @@
 import { interceptors, type Dispatcher } from 'undici'
 import { toError } from '../errors.js'
-import { Relay } from '../transport/handlers.js'
+import { Relay } from '../http/handlers.js'
 import type { Entries } from './entries.js'
 import { HttpExchange } from './http-exchange.js'
 import { HttpStore } from './http-store.js'

@@ -1,6 +1,6 @@
 import type { HeaderMap } from '../protocol/headers.js'
-import { Caller, type ReplySource } from '../transport/caller.js'
-import { Relay, UniversalHandler, type Controller } from '../transport/handlers.js'
+import { Caller, type ReplySource } from '../http/caller.js'
+import { Relay, UniversalHandler, type Controller } from '../http/handlers.js'
 import type { Entries } from './entries.js'
 import type { HttpStore } from './http-store.js'
 import { CACHE_HEADER } from './redact.js'

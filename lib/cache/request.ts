@@ -1,7 +1,7 @@
 // What the cache needs to know of a request. Pure functions.
 import type { Dispatcher } from 'undici'
 import { parsePath, withQuery } from '../protocol/paths.js'
-import { toHeaderMap } from '../transport/headers.js'
+import { toHeaderMap } from '../http/headers.js'
 import type { CacheRequest } from './options.js'
 
 export interface Directives {

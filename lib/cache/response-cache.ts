@@ -1,6 +1,6 @@
 import { interceptors, type Dispatcher } from 'undici'
 import { isListed } from '../config/origins.js'
-import { Relay } from '../transport/handlers.js'
+import { Relay } from '../http/handlers.js'
 import { Entries } from './entries.js'
 import { CacheError } from './errors.js'
 import { HttpCache } from './http-cache.js'

@@ -1,5 +1,5 @@
 import { errors, type Dispatcher } from 'undici'
-import type { Controller } from '../transport/handlers.js'
+import type { Controller } from '../http/handlers.js'
 
 export type Dispatch = Dispatcher['dispatch']
 

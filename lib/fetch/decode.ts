@@ -1,5 +1,5 @@
 import type { Transform } from 'node:stream'
-import { createDecoder } from '../transport/encoding.js'
+import { createDecoder } from '../http/encoding.js'
 import { ChunkQueue, type Consumer, type Producer } from './chunk-queue.js'
 
 type PlainCoding = 'gzip' | 'deflate' | 'br'

@@ -1,4 +1,4 @@
-import type { Findings, Sharing } from '../shared-state.js'
+import type { StateUpdates, Sharing } from '../shared-state.js'
 import { Board } from './board.js'
 import { within } from './deadline.js'
 import { toFailure, type RedisFailure } from './failure.js'
@@ -18,7 +18,7 @@ type Warn = (message: string, fields: object) => void
 /** One balancer's part in the sharing: it sends what the balancer finds, and keeps it while Redis is away. */
 export class RedisSharing implements Sharing {
   readonly #settings: RedisSettings
-  readonly #local: Findings
+  readonly #local: StateUpdates
   readonly #warn: Warn
   readonly #link: Link
   readonly #outboxes = { throttles: new Outbox(), owners: new Outbox() }
@@ -30,7 +30,7 @@ export class RedisSharing implements Sharing {
   #warnedAt = -Infinity
   #detached: Promise<void> | undefined
 
-  constructor(settings: RedisSettings, local: Findings, warn: Warn) {
+  constructor(settings: RedisSettings, local: StateUpdates, warn: Warn) {
     this.#settings = settings
     this.#local = local
     this.#warn = warn

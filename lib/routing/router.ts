@@ -2,7 +2,7 @@ import type { BackendConfig } from '../config/backends.js'
 import type { Cooldown } from '../config/settings.js'
 import type { Emit } from '../events.js'
 import type { Call } from '../protocol/call.js'
-import type { Findings } from '../shared-state.js'
+import type { StateUpdates } from '../shared-state.js'
 import type { BalancerStats } from '../stats.js'
 import { keyOf, type Backend } from './backend.js'
 import type { Clock, Random } from './clock.js'
@@ -32,7 +32,7 @@ export class Router implements Issuer {
   readonly cooldown: Cooldown
   readonly emit: Emit
   /** Where this process's findings go. */
-  others: Findings | undefined
+  others: StateUpdates | undefined
   readonly #random: Random
   readonly #patience: Patience
   readonly #owners = new Owners()
@@ -88,7 +88,7 @@ export class Router implements Issuer {
   }
 
   /** Takes the findings of other processes. */
-  readonly fromOthers: Findings = {
+  readonly fromOthers: StateUpdates = {
     throttled: (backendId, model, waitMs) => {
       const backend = this.#fleet.find(backendId)
       if (!backend || !(waitMs > 0)) return

@@ -1,7 +1,7 @@
 import { STATUS_CODES } from 'node:http'
 import { invalid, isRecord, readNumber, readObject } from '../config/values.js'
-import type { ReplyHead } from '../transport/caller.js'
-import { toHeaderMap } from '../transport/headers.js'
+import type { ReplyHead } from '../http/caller.js'
+import { toHeaderMap } from '../http/headers.js'
 
 export interface ScriptedResponse {
   /** Default 200. */

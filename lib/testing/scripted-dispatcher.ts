@@ -3,9 +3,9 @@ import { Dispatcher, errors } from 'undici'
 import { invalid } from '../config/values.js'
 import { toError } from '../errors.js'
 import { withQuery } from '../protocol/paths.js'
-import { bodyAtHand, BodyReader } from '../transport/body.js'
-import { Caller } from '../transport/caller.js'
-import { toHeaderMap } from '../transport/headers.js'
+import { bodyAtHand, BodyReader } from '../http/body.js'
+import { Caller } from '../http/caller.js'
+import { toHeaderMap } from '../http/headers.js'
 import { prepareReply, type PreparedReply, type ScriptedResponse } from './scripted-dispatcher-reply.js'
 
 const MAX_BODY_BYTES = 256 * 1024 * 1024

@@ -1,7 +1,7 @@
 import type { Settings, StreamSettings } from '../../config/settings.js'
 import type { Call } from '../../protocol/call.js'
 import { isEventStream } from '../../protocol/headers.js'
-import type { ReplyHead } from '../caller.js'
+import type { ReplyHead } from '../../http/caller.js'
 import { ErrorJudge } from './error-judge.js'
 import type { Court, Judge } from './judge.js'
 import { SniffingJudge } from './sniffing-judge.js'

@@ -2,7 +2,7 @@ import type { Dispatcher } from 'undici'
 import type { BackendConfig } from '../config/backends.js'
 import type { Call } from '../protocol/call.js'
 import { translate, type Secret } from '../protocol/dialect.js'
-import { streamOnce } from './body.js'
+import { streamOnce } from '../http/body.js'
 
 /** A request as it was dispatched, and as it was understood. */
 export interface Original {

@@ -1,4 +1,4 @@
-import type { ReplyHead } from './caller.js'
+import type { ReplyHead } from '../http/caller.js'
 
 const BACKEND = 'x-balancer-backend'
 const ATTEMPTS = 'x-balancer-attempts'

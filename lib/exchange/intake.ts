@@ -3,7 +3,7 @@ import { errors, type Dispatcher } from 'undici'
 import { describeCall } from '../protocol/call.js'
 import type { HeaderMap } from '../protocol/headers.js'
 import { withQuery } from '../protocol/paths.js'
-import { PEEK_BYTES, type RequestBody } from './body.js'
+import { PEEK_BYTES, type RequestBody } from '../http/body.js'
 import type { Original } from './outgoing.js'
 
 export function readLimit(headers: HeaderMap, maxReplayBytes: number): number {
