@@ -33,7 +33,7 @@ export function figuresOf({ scenario, outcomes, rejected, lateRejections }: Run,
 }
 
 /** By nearest rank. */
-function percentiles(values: number[]): (percent: number) => number {
+export function percentiles(values: number[]): (percent: number) => number {
   const sorted = values.toSorted((a, b) => a - b)
   return (percent) => sorted[Math.ceil((sorted.length * percent) / 100) - 1] ?? NaN
 }
