@@ -1,6 +1,6 @@
 import type { Dispatcher } from 'undici'
 import { InvalidOptionError } from './errors.js'
-import { Call } from './fetch/call.js'
+import { FetchHandler } from './fetch/handler.js'
 import { handOver, nodeFetch } from './fetch/node-fetch.js'
 import { toPlainRequest } from './fetch/request.js'
 import { isPlainReply, toResponse } from './fetch/response.js'
@@ -19,7 +19,7 @@ export function createFetch(dispatcher: Dispatcher): typeof fetch {
     const request = toPlainRequest(input, init)
     if (!request) return nodeFetch(chosen, input, init)
 
-    const reply = await Call.send(chosen, request)
+    const reply = await FetchHandler.send(chosen, request)
     return isPlainReply(request, reply) ? toResponse(request, reply) : handOver(chosen, request, reply)
   }
 }

@@ -6,8 +6,8 @@ import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { availableParallelism, cpus, loadavg, tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { Agent } from 'undici'
-import { createEntry, encodeBody } from '../../lib/cache/entry.js'
-import { fileNameOf, toFile } from '../../lib/cache/file-format.js'
+import { createEntry, encodeBody } from '../../lib/cache/entries/entry.js'
+import { fileNameOf, toFile } from '../../lib/cache/stores/file-format.js'
 import {
   binarySerializer,
   FileStore,

@@ -9,11 +9,11 @@ export const IDENTITY_HEADERS: readonly string[] = [...CREDENTIAL_HEADERS, 'cook
 const SELECTING_HEADERS = ['host', 'openai-organization', 'openai-project', 'openai-beta']
 
 /** A request, and the partition that stands in for its credential if there is one. */
-export interface ScopedRequest extends CacheRequest {
+export interface PartitionedRequest extends CacheRequest {
   readonly partition: string | undefined
 }
 
-export function keyOf(request: ScopedRequest, body: string | Buffer = ''): string {
+export function keyOf(request: PartitionedRequest, body: string | Buffer = ''): string {
   const { method, origin, path, partition } = request
   const caller = partition ?? present(request, IDENTITY_HEADERS)
   // JSON holds no line break, so no two requests give the same bytes.

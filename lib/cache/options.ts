@@ -11,10 +11,10 @@ import {
   readObject,
 } from '../config/values.js'
 import { INFERENCE_OPERATIONS } from '../protocol/paths.js'
+import { jsonSerializer, loadPeerOf, type CacheSerializer } from './entries/serializers.js'
 import type { CacheError } from './errors.js'
-import { MemoryStore } from './memory-store.js'
-import { jsonSerializer, loadPeerOf, type CacheSerializer } from './serializers.js'
-import { DEFAULT_TTL_MS, type CacheStore } from './store.js'
+import { MemoryStore } from './stores/memory-store.js'
+import { DEFAULT_TTL_MS, type CacheStore } from './stores/store.js'
 
 const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS', 'TRACE'] as const
 type SafeMethod = (typeof SAFE_METHODS)[number]
@@ -93,15 +93,15 @@ const debug = debuglog('openai-balancer')
 
 export function readCacheOptions(options: unknown): CacheSettings {
   const given = readObject(options, 'of responseCache', KNOWN)
-  const storeMend = 'give an object with get, set and delete, such as new MemoryStore() or a Keyv instance.'
-  const serializerMend = 'give an object with serialize and deserialize, such as jsonSerializer.'
+  const storeFix = 'give an object with get, set and delete, such as new MemoryStore() or a Keyv instance.'
+  const serializerFix = 'give an object with serialize and deserialize, such as jsonSerializer.'
   const serializer =
-    readInstance<CacheSerializer>(given.serializer, 'serializer', ['serialize', 'deserialize'], serializerMend) ??
+    readInstance<CacheSerializer>(given.serializer, 'serializer', ['serialize', 'deserialize'], serializerFix) ??
     jsonSerializer
   loadPeerOf(serializer)
 
   return {
-    store: readInstance<CacheStore>(given.store, 'store', ['get', 'set', 'delete'], storeMend) ?? new MemoryStore(),
+    store: readInstance<CacheStore>(given.store, 'store', ['get', 'set', 'delete'], storeFix) ?? new MemoryStore(),
     serializer,
     ttlMs: Math.ceil(readNumber(given.ttlMs, 'ttlMs', { min: 1, max: CENTURY_MS }) ?? DEFAULT_TTL_MS),
     operations: new Set(readList(given.operations, 'operations', readOperation) ?? ['embeddings']),

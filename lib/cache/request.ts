@@ -1,7 +1,7 @@
 // What the cache needs to know of a request. Pure functions.
 import type { Dispatcher } from 'undici'
-import { parsePath, withQuery } from '../protocol/paths.js'
 import { toHeaderMap } from '../http/headers.js'
+import { parsePath, withQuery } from '../protocol/paths.js'
 import type { CacheRequest } from './options.js'
 
 export interface Directives {
@@ -11,13 +11,15 @@ export interface Directives {
   maxAgeMs: number
 }
 
-export function describeRequest(options: Dispatcher.DispatchOptions, fixedOrigin: string | undefined): CacheRequest {
-  const origin = fixedOrigin ?? options.origin
-  return {
-    origin: origin ? new URL(origin).origin : undefined,
-    method: options.method,
-    path: withQuery(options.path, options.query),
-    headers: toHeaderMap(options.headers),
+/** Undefined for an upgrade, and for a malformed request, which is for the dispatcher to refuse in its own words. */
+export function describeRequest(options: Dispatcher.DispatchOptions, origin?: string | URL): CacheRequest | undefined {
+  const { method, path, query, upgrade } = options
+  if (upgrade || method === 'CONNECT' || typeof path !== 'string') return undefined
+  try {
+    const target = { origin: origin ? new URL(origin).origin : undefined, path: withQuery(path, query) }
+    return { ...target, method, headers: toHeaderMap(options.headers) }
+  } catch {
+    return undefined
   }
 }
 

@@ -1,14 +1,14 @@
 import { interceptors, type Dispatcher } from 'undici'
 import { isListed } from '../config/origins.js'
 import { Relay } from '../http/handlers.js'
-import { Entries } from './entries.js'
+import type { Dispatch } from './context.js'
+import { Entries } from './entries/entries.js'
 import { CacheError } from './errors.js'
-import { HttpCache } from './http-cache.js'
-import type { ScopedRequest } from './keys.js'
+import { GetCache } from './get/get-cache.js'
+import type { PartitionedRequest } from './keys.js'
 import { readCacheOptions, type CacheRequest, type CacheSettings, type ResponseCacheOptions } from './options.js'
-import { PostCache } from './post-cache.js'
+import { PostCache } from './post/post-cache.js'
 import { describeRequest, operationAmong } from './request.js'
-import type { Dispatch } from './upstream.js'
 
 /** An interceptor that caches GETs as RFC 9111 says, and the POSTs of chosen operations by a hash of the request. */
 export function responseCache(options?: ResponseCacheOptions): Dispatcher.DispatcherComposeInterceptor {
@@ -17,24 +17,24 @@ export function responseCache(options?: ResponseCacheOptions): Dispatcher.Dispat
 
   // undici 8 adds the origin of a dispatcher that calls one origin, whatever a request names.
   const interceptor = (dispatch: Dispatch, fixedOrigin?: string | null): Dispatch => {
-    const posts = new PostCache(dispatch, entries, settings)
-    const http = new HttpCache(dispatch, entries, settings)
+    const posts = new PostCache({ dispatch, entries, settings })
+    const gets = new GetCache({ dispatch, entries, settings })
 
     return (sent, handler) => {
-      const described = sent.upgrade || sent.method === 'CONNECT' ? undefined : tryToDescribe(sent, fixedOrigin)
+      const described = describeRequest(sent, fixedOrigin ?? sent.origin)
       if (!described) return dispatch(sent, new Relay(handler))
 
       const { method, path, headers } = described
       const operation = method === 'POST' ? operationAmong(path, settings.operations) : undefined
       const isCachedByHttp = settings.http.methods.some((each) => each === method)
       const isConcerned = operation !== undefined || settings.http.methods.length > 0
-      const request = isConcerned ? scope(described, settings) : undefined
+      const request = isConcerned ? withPartition(described, settings) : undefined
       // Headers may have come as an iterator, which is used up by now.
       if (!request) return dispatch({ ...sent, headers }, new Relay(handler))
 
       if (operation !== undefined) posts.handle(sent, request, operation, handler)
-      else if (isCachedByHttp) http.handle(sent, request, handler)
-      else return http.pass(sent, request, handler)
+      else if (isCachedByHttp) gets.handle(sent, request, handler)
+      else return gets.pass(sent, request, handler)
       return true
     }
   }
@@ -42,17 +42,11 @@ export function responseCache(options?: ResponseCacheOptions): Dispatcher.Dispat
   return Object.assign(interceptor, interceptors.cache())
 }
 
-function tryToDescribe(options: Dispatcher.DispatchOptions, fixedOrigin?: string | null): CacheRequest | undefined {
-  try {
-    return typeof options.path === 'string' ? describeRequest(options, fixedOrigin ?? undefined) : undefined
-  } catch {
-    // A malformed request is for the dispatcher to refuse, in its own words.
-    return undefined
-  }
-}
-
 /** Undefined if the request must be kept away from the cache. */
-function scope(request: CacheRequest, { origins, partition, report }: CacheSettings): ScopedRequest | undefined {
+function withPartition(
+  request: CacheRequest,
+  { origins, partition, report }: CacheSettings,
+): PartitionedRequest | undefined {
   if (request.origin !== undefined && !isListed(request.origin, origins)) return undefined
   if (!partition) return { ...request, partition: undefined }
   let cause: unknown

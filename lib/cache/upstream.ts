@@ -1,8 +1,6 @@
 import { errors, type Dispatcher } from 'undici'
 import type { Controller } from '../http/handlers.js'
 
-export type Dispatch = Dispatcher['dispatch']
-
 /** A caller's options without its ways to abort: its signal, and the hook that undici 8 keeps under a symbol. */
 export function detached(options: Dispatcher.DispatchOptions): Dispatcher.DispatchOptions {
   return Object.fromEntries(Object.entries(options).filter(([name]) => name !== 'signal')) as Dispatcher.DispatchOptions

@@ -3,8 +3,8 @@ import type { Dispatcher } from 'undici'
 import { Caller } from '../http/caller.js'
 import { Relay } from '../http/handlers.js'
 import { singleLength } from '../http/headers.js'
-import type { Reply } from './call.js'
 import type { Consumer } from './chunk-queue.js'
+import type { RawResponse } from './handler.js'
 import { RARE_OPTIONS, type FetchInput, type PlainRequest } from './request.js'
 
 type Dispatch = (options: Dispatcher.DispatchOptions, handler: object) => boolean
@@ -48,7 +48,7 @@ function isUnreadStream(body: unknown): body is AsyncIterable<unknown> {
  * Lets Node's fetch finish a call whose reply proved unusual, such as a redirect. Its first request is not sent, but
  * answered with the reply that we already have.
  */
-export async function handOver(dispatcher: Dispatcher, request: PlainRequest, reply: Reply): Promise<Response> {
+export async function handOver(dispatcher: Dispatcher, request: PlainRequest, reply: RawResponse): Promise<Response> {
   const { url, body, ...rest } = request
   // Node 20's fetch can send a Blob more than once, but not bytes.
   const init = { ...rest, body: Buffer.isBuffer(body) ? new Blob([body]) : body }
@@ -80,7 +80,7 @@ function relay(dispatcher: Dispatcher, options: Dispatcher.DispatchOptions, hand
   return dispatcher.dispatch(options, new Relay(handler))
 }
 
-function replay({ body, ...head }: Reply, handler: object): true {
+function replay({ body, ...head }: RawResponse, handler: object): true {
   const pull = (): void => {
     if (!caller.paused && !caller.done) body.read(consumer)
   }

@@ -1,7 +1,7 @@
 import type { HeaderMap } from '../protocol/headers.js'
 import { toBodyStream } from './body-stream.js'
-import type { Reply } from './call.js'
 import { decode, isPlainCoding } from './decode.js'
+import type { RawResponse } from './handler.js'
 import type { PlainRequest } from './request.js'
 
 const REDIRECTS = new Set([301, 302, 303, 307, 308])
@@ -12,7 +12,7 @@ const BODILESS = new Set([204, 205, 304])
 const REASON_PHRASE = /^[\t\x20-\x7e]*$/
 
 /** Whether `toResponse` can make of this reply what Node's fetch would. */
-export function isPlainReply(request: PlainRequest, { status, statusText = '', headers, body }: Reply): boolean {
+export function isPlainReply(request: PlainRequest, { status, statusText = '', headers, body }: RawResponse): boolean {
   if (status > 599 || status === PROXY_CHALLENGE || status === MISDIRECTED) return false
   if (REDIRECTS.has(status) && request.redirect !== 'manual') return false
   if (!REASON_PHRASE.test(statusText)) return false
@@ -21,7 +21,7 @@ export function isPlainReply(request: PlainRequest, { status, statusText = '', h
   return coding === undefined || isPlainCoding(coding)
 }
 
-export function toResponse(request: PlainRequest, { status, statusText, headers, body }: Reply): Response {
+export function toResponse(request: PlainRequest, { status, statusText, headers, body }: RawResponse): Response {
   const coding = headers['content-encoding']
   const stream = isBodiless(request, status)
     ? null

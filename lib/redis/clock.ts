@@ -1,5 +1,5 @@
 /**
- * Redis's clock, as seen from this process's monotonic one. It is how a finding's age is known wherever it was held
+ * Redis's clock, as seen from this process's monotonic one. It is how an update's age is known wherever it was held
  * up, even in the socket of a frozen server, while no process's wall clock matters.
  */
 export class RedisClock {

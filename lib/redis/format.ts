@@ -12,7 +12,7 @@ export const LIMITS: Record<Kind, { maxEntries: number; maxMs: number }> = {
 }
 export const KINDS = Object.keys(LIMITS) as Kind[]
 
-/** The most findings in one message. */
+/** The most updates in one message. */
 export const MAX_BATCH = 500
 const MAX_SUBJECT_LENGTH = 1024
 const MAX_MESSAGE_LENGTH = 2 * 1024 * 1024
@@ -21,7 +21,7 @@ const MAX_MESSAGE_LENGTH = 2 * 1024 * 1024
 export type Subject = [string, string]
 
 /** A subject, and how many milliseconds it holds for. */
-export type Finding = [...Subject, number]
+export type Update = [...Subject, number]
 
 export interface Message {
   /** A random name of the sender, by which it knows its own messages. */
@@ -29,7 +29,8 @@ export interface Message {
   kind: Kind
   /** When the durations were true, by Redis's clock. */
   at: number
-  findings: Finding[]
+  /** Named so in the stored format, as is the channel. */
+  findings: Update[]
 }
 
 /** The braces put a namespace in one slot of a cluster, so that one node's clock times it all. */
@@ -48,13 +49,13 @@ export function decodeSubject(text: string): Subject | undefined {
   return startsWithSubject(value) ? [value[0], value[1]] : undefined
 }
 
-/** Gives nothing for a malformed message, and leaves out findings that are malformed or absurd. */
+/** Gives nothing for a malformed message, and leaves out updates that are malformed or absurd. */
 export function decodeMessage(text: string): Message | undefined {
   const { from, kind: given, at, findings } = (parse(text, MAX_MESSAGE_LENGTH) ?? {}) as Record<string, unknown>
   const kind = KINDS.find((name) => name === given)
   if (!kind || typeof from !== 'string' || typeof at !== 'number' || !Number.isFinite(at)) return undefined
   if (!Array.isArray(findings) || findings.length > MAX_BATCH) return undefined
-  const sound = findings.flatMap((value: unknown): Finding[] =>
+  const sound = findings.flatMap((value: unknown): Update[] =>
     startsWithSubject(value) && encodeSubject([value[0], value[1]]) && isPlausible(kind, value[2])
       ? [[value[0], value[1], value[2]]]
       : [],

@@ -9,7 +9,7 @@ local function isSet() return redis.call('TYPE', KEYS[1]).ok == 'zset' end`
 export const HELLO = `${NOW}
 return { string.format('%.3f', now), KEYS[1] }`
 
-/** Arguments: channel, message, its `at`, maxEntries, maxMs, then a subject and a duration for each finding. */
+/** Arguments: channel, message, its `at`, maxEntries, maxMs, then a subject and a duration for each update. */
 export const SHARE = `${NOW}
 local key, at = KEYS[1], math.min(tonumber(ARGV[3]), now)
 redis.call('PUBLISH', ARGV[1], ARGV[2])

@@ -43,7 +43,7 @@ export class Session {
   }
 
   /** Runs one command against the clock. Any failure but a refusal of that command ends the session. */
-  async run<Reply>(command: () => Promise<Reply>, awaiting = false): Promise<Reply> {
+  async run<Result>(command: () => Promise<Result>, awaiting = false): Promise<Result> {
     if (this.#failure) throw this.#failure
     try {
       return await within(this.#settings.timeoutMs, command(), awaiting)

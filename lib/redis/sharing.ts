@@ -1,17 +1,17 @@
-import type { StateUpdates, Sharing } from '../shared-state.js'
-import { Board } from './board.js'
+import type { Sharing, StateUpdates } from '../shared-state.js'
 import { within } from './deadline.js'
 import { toFailure, type RedisFailure } from './failure.js'
-import { KINDS, type Finding, type Kind, type Subject } from './format.js'
-import { Link } from './link.js'
+import { KINDS, type Kind, type Subject, type Update } from './format.js'
 import type { RedisSettings } from './options.js'
-import { Outbox, type Entry } from './outbox.js'
+import { Outbox, type PendingUpdate } from './outbox.js'
+import { Reconnector } from './reconnector.js'
+import { RemoteState } from './remote-state.js'
 import type { Session } from './session.js'
 
 const CHECK_EVERY_MS = 5000
 const WARN_EVERY_MS = 60_000
 /** Batches that may be unanswered at once. A throttle does not wait for the answer to the one before. */
-const MAX_POSTS: Record<Kind, number> = { throttles: 32, owners: 4 }
+const MAX_UNANSWERED: Record<Kind, number> = { throttles: 32, owners: 4 }
 
 type Warn = (message: string, fields: object) => void
 
@@ -20,13 +20,10 @@ export class RedisSharing implements Sharing {
   readonly #settings: RedisSettings
   readonly #local: StateUpdates
   readonly #warn: Warn
-  readonly #link: Link
+  readonly #reconnector: Reconnector
   readonly #outboxes = { throttles: new Outbox(), owners: new Outbox() }
-  readonly #posts = { throttles: new Set<Promise<void>>(), owners: new Set<Promise<void>>() }
-  /** Settles when the first session is open or has failed. */
-  readonly #firstTry: Promise<void>
-  #tried!: () => void
-  #board: Board | undefined
+  readonly #unanswered = { throttles: new Set<Promise<void>>(), owners: new Set<Promise<void>>() }
+  #remote: RemoteState | undefined
   #warnedAt = -Infinity
   #detached: Promise<void> | undefined
 
@@ -34,13 +31,11 @@ export class RedisSharing implements Sharing {
     this.#settings = settings
     this.#local = local
     this.#warn = warn
-    this.#firstTry = new Promise((resolve) => (this.#tried = resolve))
-    this.#link = new Link(
+    this.#reconnector = new Reconnector(
       settings,
-      (session) => this.#join(session),
+      (session) => this.#setUp(session),
       (failure) => {
-        this.#board = undefined
-        this.#tried()
+        this.#remote = undefined
         this.#report(failure)
       },
     )
@@ -56,24 +51,24 @@ export class RedisSharing implements Sharing {
 
   /** Gives what is yet to be shared `timeoutMs` to get out. */
   detach(): Promise<void> {
-    const close = (): void => this.#link.close()
+    const close = (): void => this.#reconnector.close()
     return (this.#detached ??= within(this.#settings.timeoutMs, this.#drain(), true).then(close, close))
   }
 
   async #drain(): Promise<void> {
-    if (KINDS.some((kind) => !this.#outboxes[kind].isEmpty)) await this.#firstTry
-    for (const posts of Object.values(this.#posts)) while (posts.size > 0) await Promise.all(posts)
+    if (KINDS.some((kind) => !this.#outboxes[kind].isEmpty)) await this.#reconnector.firstTry
+    for (const unanswered of Object.values(this.#unanswered)) while (unanswered.size > 0) await Promise.all(unanswered)
   }
 
-  async #join(session: Session): Promise<void> {
-    const board = await Board.open(session, this.#settings.namespace, (kind, finding) => this.#learn(kind, finding))
+  async #setUp(session: Session): Promise<void> {
+    const remote = await RemoteState.open(session, this.#settings.namespace, this.#apply.bind(this))
     session.signal.throwIfAborted()
-    this.#board = board
-    const checks = setInterval(() => void board.check().catch((error) => session.end(error)), CHECK_EVERY_MS).unref()
+    this.#remote = remote
+    const end = (error: unknown): void => session.end(error)
+    const checks = setInterval(() => void remote.check().catch(end), CHECK_EVERY_MS).unref()
     session.signal.addEventListener('abort', () => clearInterval(checks))
     for (const kind of KINDS) this.#flush(kind)
-    this.#tried()
-    await board.load()
+    remote.load().catch(end)
   }
 
   #share(kind: Kind, subject: Subject, ms: number): void {
@@ -83,32 +78,32 @@ export class RedisSharing implements Sharing {
   }
 
   #flush(kind: Kind): void {
-    const posts = this.#posts[kind]
-    while (this.#board && posts.size < MAX_POSTS[kind]) {
+    const unanswered = this.#unanswered[kind]
+    while (this.#remote && unanswered.size < MAX_UNANSWERED[kind]) {
       const now = performance.now()
       const batch = this.#outboxes[kind].take(now)
       if (batch.length === 0) return
-      const post = this.#board
-        .post(kind, batch, now)
+      const publishing = this.#remote
+        .publish(kind, batch, now)
         .catch((error) => this.#onLost(kind, batch, toFailure(error)))
         .then(() => {
-          posts.delete(post)
+          unanswered.delete(publishing)
           this.#flush(kind)
         })
-      posts.add(post)
+      unanswered.add(publishing)
     }
   }
 
-  #onLost(kind: Kind, batch: Entry[], failure: RedisFailure): void {
+  #onLost(kind: Kind, batch: PendingUpdate[], failure: RedisFailure): void {
     if (failure.isRefusal) return this.#report(failure)
-    // It may have arrived after all, but a finding that comes twice does no harm.
+    // It may have arrived after all, but an update that comes twice does no harm.
     for (const { subject, deadline } of batch) this.#outboxes[kind].add(subject, deadline)
   }
 
-  #learn(kind: Kind, finding: Finding): void {
+  #apply(kind: Kind, update: Update): void {
     if (this.#detached) return
-    if (kind === 'throttles') this.#local.throttled(...finding)
-    else this.#local.owned(...finding)
+    if (kind === 'throttles') this.#local.throttled(...update)
+    else this.#local.owned(...update)
   }
 
   #report({ reason }: RedisFailure): void {

@@ -1,9 +1,9 @@
-import { bytesOf, DEFAULT_TTL_MS, type CacheStore } from '../cache/store.js'
+import { bytesOf, DEFAULT_TTL_MS, type CacheStore } from '../cache/stores/store.js'
 import type { Client } from './client.js'
 import { within } from './deadline.js'
 import { RedisFailure } from './failure.js'
-import { Link } from './link.js'
 import { readRedisOptions, type RedisOptions } from './options.js'
+import { Reconnector } from './reconnector.js'
 import type { Session } from './session.js'
 
 const MAX_PENDING = 10_000
@@ -23,10 +23,8 @@ interface Connection {
 export class RedisStore implements CacheStore {
   readonly #prefix: string
   readonly #timeoutMs: number
-  readonly #link: Link
+  readonly #reconnector: Reconnector
   readonly #pending = new Set<Promise<unknown>>()
-  /** Only the first connection is waited for. */
-  readonly #firstTry: Promise<void>
   #connection: Connection | RedisFailure | undefined
   #pendingBytes = 0
   #closed = false
@@ -35,13 +33,12 @@ export class RedisStore implements CacheStore {
     const settings = readRedisOptions(options, 'RedisStore')
     this.#prefix = `${settings.namespace}:cache:`
     this.#timeoutMs = settings.timeoutMs
-    let tried: () => void
-    this.#firstTry = new Promise((resolve) => (tried = resolve))
-    const become = (connection: Connection | RedisFailure): void => {
-      this.#connection = connection
-      tried()
-    }
-    this.#link = new Link(settings, async (session) => become({ session, client: await session.connect() }), become)
+    const become = (connection: Connection | RedisFailure): void => void (this.#connection = connection)
+    this.#reconnector = new Reconnector(
+      settings,
+      async (session) => become({ session, client: await session.connect() }),
+      become,
+    )
   }
 
   async get(key: string): Promise<Buffer | undefined> {
@@ -71,14 +68,14 @@ export class RedisStore implements CacheStore {
   async close(): Promise<void> {
     this.#closed = true
     await Promise.allSettled(this.#pending)
-    this.#link.close()
+    this.#reconnector.close()
   }
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close()
   }
 
-  async #send<Reply>(bytes: number, command: (client: Client) => Promise<Reply>): Promise<Reply> {
+  async #send<Result>(bytes: number, command: (client: Client) => Promise<Result>): Promise<Result> {
     if (this.#closed) throw new RedisFailure('CLOSED')
     if (this.#pending.size >= MAX_PENDING || (bytes > 0 && this.#pendingBytes + bytes > MAX_PENDING_BYTES)) {
       throw new RedisFailure('OVERLOADED')
@@ -94,10 +91,11 @@ export class RedisStore implements CacheStore {
     }
   }
 
-  async #run<Reply>(command: (client: Client) => Promise<Reply>): Promise<Reply> {
+  async #run<Result>(command: (client: Client) => Promise<Result>): Promise<Result> {
+    // Only the first connection is waited for.
     if (!this.#connection) {
       try {
-        await within(this.#timeoutMs, this.#firstTry, true)
+        await within(this.#timeoutMs, this.#reconnector.firstTry, true)
       } catch (failure) {
         this.#connection ??= failure as RedisFailure
       }

@@ -4,7 +4,7 @@ import fs, { readdirSync, readFileSync, rmSync, statSync, truncateSync, utimesSy
 import { syncBuiltinESMExports } from 'node:module'
 import { join } from 'node:path'
 import t from 'tap'
-import { fileNameOf } from '../../lib/cache/file-format.js'
+import { fileNameOf } from '../../lib/cache/stores/file-format.js'
 import { FileStore } from '../../lib/cache/index.js'
 import { setUp, temporaryDirectory, until } from './helpers.js'
 

@@ -1,8 +1,8 @@
 // Users have stored entries like these samples. Never change or regenerate one: a new format gets new samples.
 import { readFileSync } from 'node:fs'
 import t from 'tap'
-import { bodyOf, isIntact } from '../../lib/cache/entry.js'
-import { binarySerializer, jsonSerializer, yamlSerializer } from '../../lib/cache/serializers.js'
+import { bodyOf, isIntact } from '../../lib/cache/entries/entry.js'
+import { binarySerializer, jsonSerializer, yamlSerializer } from '../../lib/cache/entries/serializers.js'
 
 const open = (name, serializer) =>
   serializer.deserialize(readFileSync(new URL(`../fixtures/cache/v1/${name}`, import.meta.url)))

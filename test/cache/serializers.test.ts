@@ -4,7 +4,7 @@ import { join, resolve } from 'node:path'
 import { promisify } from 'node:util'
 import fc from 'fast-check'
 import t from 'tap'
-import { bodyOf, createEntry, encodeBody, isIntact } from '../../lib/cache/entry.js'
+import { bodyOf, createEntry, encodeBody, isIntact } from '../../lib/cache/entries/entry.js'
 import { binarySerializer, jsonSerializer, yamlSerializer } from '../../lib/cache/index.js'
 import { temporaryDirectory } from './helpers.js'
 

@@ -1,5 +1,5 @@
-import type { HeaderMap } from '../protocol/headers.js'
-import { codingsOf, createDecoder } from '../http/encoding.js'
+import { codingsOf, createDecoder } from '../../http/encoding.js'
+import type { HeaderMap } from '../../protocol/headers.js'
 
 /** A body without its content codings, or undefined if one is unknown or broken, or it grows past `maxBytes`. */
 export async function decodeBody(headers: HeaderMap, body: Buffer, maxBytes: number): Promise<Buffer | undefined> {

@@ -8,7 +8,9 @@ const LAST_RETRY_MS = 2000
 const STEADY_MS = 10_000
 
 /** Keeps one session with Redis going, replacing it when it ends, without keeping the process alive. */
-export class Link {
+export class Reconnector {
+  /** Settles when the first session is set up or has failed. */
+  readonly firstTry: Promise<void>
   readonly #settings: RedisSettings
   readonly #setUp: (session: Session) => Promise<void>
   readonly #onDown: (failure: RedisFailure) => void
@@ -25,7 +27,7 @@ export class Link {
     this.#settings = settings
     this.#setUp = setUp
     this.#onDown = onDown
-    this.#open()
+    this.firstTry = this.#open()
   }
 
   close(): void {
@@ -34,20 +36,20 @@ export class Link {
     this.#session?.end(new RedisFailure('CLOSED'))
   }
 
-  #open(): void {
+  #open(): Promise<void> {
     const began = performance.now()
     let wasUp = false
     const session = new Session(this.#settings, (failure) => {
       if (this.#closed) return
       if (wasUp && performance.now() - began > STEADY_MS) this.#retryMs = FIRST_RETRY_MS
       // The jitter keeps a fleet from coming back as a herd.
-      this.#retry = setTimeout(() => this.#open(), this.#retryMs * (0.5 + Math.random() / 2)).unref()
+      this.#retry = setTimeout(() => void this.#open(), this.#retryMs * (0.5 + Math.random() / 2)).unref()
       this.#retryMs = Math.min(this.#retryMs * 2, LAST_RETRY_MS)
       this.#onDown(failure)
     })
     this.#session = session
-    this.#setUp(session).then(
-      () => (wasUp = true),
+    return this.#setUp(session).then(
+      () => void (wasUp = true),
       (error: unknown) => session.end(error),
     )
   }

@@ -1,4 +1,4 @@
-import { readNumber, readObject } from '../config/values.js'
+import { readNumber, readObject } from '../../config/values.js'
 import { bytesOf, DEFAULT_TTL_MS, type CacheStore } from './store.js'
 
 export interface MemoryStoreOptions {

@@ -1,11 +1,17 @@
 import { Writable } from 'node:stream'
 import type { interceptors } from 'undici'
-import { decodeBody } from './decode.js'
-import type { Entries } from './entries.js'
-import { bodyOf, createEntry, encodeBody, type CachedResponse, type CacheEntry, type Freshness } from './entry.js'
-import { keyOf, varyHashOf, type ScopedRequest } from './keys.js'
-import type { CacheSettings } from './options.js'
-import { CACHE_HEADER, echoesSecret, reusableHeaders } from './redact.js'
+import type { CacheContext } from '../context.js'
+import { decodeBody } from '../entries/decode.js'
+import {
+  bodyOf,
+  createEntry,
+  encodeBody,
+  type CachedResponse,
+  type CacheEntry,
+  type Freshness,
+} from '../entries/entry.js'
+import { CACHE_HEADER, echoesSecret, reusableHeaders } from '../entries/redact.js'
+import { keyOf, varyHashOf, type PartitionedRequest } from '../keys.js'
 
 type UndiciStore = NonNullable<NonNullable<Parameters<typeof interceptors.cache>[0]>['store']>
 type UndiciKey = Parameters<UndiciStore['get']>[0]
@@ -15,31 +21,29 @@ type UndiciResult = Awaited<ReturnType<UndiciStore['get']>>
 const MAX_VARIANTS = 8
 
 /** Our entries as the store that undici's cache wants, showing one request only what its caller may see. */
-export class HttpStore implements UndiciStore {
-  /** The entry that `get` found a response in. */
-  found: CacheEntry | undefined
+export class StoreAdapter implements UndiciStore {
+  readonly request: PartitionedRequest
   /** Settles once the response, if undici gave us one, is stored. */
   written: Promise<void> | undefined
 
-  readonly #request: ScopedRequest
-  readonly #entries: Entries
-  readonly #settings: CacheSettings
+  readonly #context: CacheContext
   readonly #deletedPaths = new Set<string>()
+  /** The entry that `get` found a response in. */
+  #found: CacheEntry | undefined
 
-  constructor(request: ScopedRequest, entries: Entries, settings: CacheSettings) {
-    this.#request = request
-    this.#entries = entries
-    this.#settings = settings
+  constructor(request: PartitionedRequest, context: CacheContext) {
+    this.request = request
+    this.#context = context
   }
 
   async get(target: UndiciKey): Promise<UndiciResult> {
     // Early versions of undici 7 look up every POST too.
-    if (!this.#settings.http.methods.some((method) => method === target.method)) return undefined
+    if (!this.#context.settings.http.methods.some((method) => method === target.method)) return undefined
     const key = this.#keyOf(target)
-    const entry = await this.#entries.read(key)
+    const entry = await this.#context.entries.read(key)
     const response = entry?.responses.find((each) => isLive(each) && this.#matches(key, each))
     if (!response?.freshness) return undefined
-    this.found = entry
+    this.#found = entry
 
     const { directives, vary, ...times } = response.freshness
     return {
@@ -54,6 +58,12 @@ export class HttpStore implements UndiciStore {
     }
   }
 
+  /** False if `get` found nothing, so that there was no use to count. */
+  countUse(): boolean {
+    if (this.#found) this.#context.entries.countUses(this.#found, 1)
+    return this.#found !== undefined
+  }
+
   createWriteStream(target: UndiciKey, value: UndiciValue): Writable {
     let chunks: Buffer[] | undefined = []
     let length = 0
@@ -61,12 +71,12 @@ export class HttpStore implements UndiciStore {
       // When this stream drains or closes, undici resumes the response, whether or not the caller is keeping up.
       highWaterMark: Number.MAX_SAFE_INTEGER,
       write: (chunk: Buffer, _encoding, done) => {
-        if ((length += chunk.length) > this.#settings.maxEntryBytes) chunks = undefined
+        if ((length += chunk.length) > this.#context.settings.maxEntryBytes) chunks = undefined
         chunks?.push(Buffer.from(chunk))
         done()
       },
       final: (done) => {
-        if (chunks) this.written = this.#keep(this.#keyOf(target), value, Buffer.concat(chunks))
+        if (chunks) this.written = this.#store(this.#keyOf(target), value, Buffer.concat(chunks))
         // What is stored has been superseded.
         else this.delete(target)
         done()
@@ -78,13 +88,15 @@ export class HttpStore implements UndiciStore {
   delete({ origin, path }: UndiciKey): void {
     if (this.#deletedPaths.has(path)) return
     this.#deletedPaths.add(path)
-    for (const method of this.#settings.http.methods) this.#entries.delete(this.#keyOf({ origin, method, path }))
+    const { entries, settings } = this.#context
+    for (const method of settings.http.methods) entries.delete(this.#keyOf({ origin, method, path }))
   }
 
-  async #keep(key: string, value: UndiciValue, body: Buffer): Promise<void> {
+  async #store(key: string, value: UndiciValue, body: Buffer): Promise<void> {
+    const { entries, settings } = this.#context
     const headers = reusableHeaders(value.headers)
-    const decoded = await decodeBody(headers, body, this.#settings.maxEntryBytes)
-    if (!decoded || echoesSecret(this.#request, headers, decoded)) return this.#entries.delete(key)
+    const decoded = await decodeBody(headers, body, settings.maxEntryBytes)
+    if (!decoded || echoesSecret(this.request, headers, decoded)) return entries.delete(key)
 
     const freshness: Freshness = {
       cachedAt: value.cachedAt,
@@ -96,10 +108,10 @@ export class HttpStore implements UndiciStore {
     }
     const statusText = value.statusMessage ?? ''
     const response = { status: value.statusCode, statusText, headers, freshness, ...encodeBody(body) }
-    await this.#entries.write(key, async () => {
-      const stored = Object.keys(freshness.vary).length > 0 ? await this.#entries.read(key) : undefined
+    await entries.write(key, async () => {
+      const stored = Object.keys(freshness.vary).length > 0 ? await entries.read(key) : undefined
       const others = stored?.responses.filter((each) => isLive(each) && !this.#matches(key, each)) ?? []
-      const responses = withinBounds([response, ...others], this.#settings.maxEntryBytes)
+      const responses = withinBounds([response, ...others], settings.maxEntryBytes)
       return createEntry(key, responses, Date.now(), Math.ceil(Math.max(...responses.map(deleteAtOf))))
     })
   }
@@ -109,11 +121,11 @@ export class HttpStore implements UndiciStore {
   }
 
   #header(name: string): string | string[] | undefined {
-    return Object.hasOwn(this.#request.headers, name) ? this.#request.headers[name] : undefined
+    return Object.hasOwn(this.request.headers, name) ? this.request.headers[name] : undefined
   }
 
   #keyOf({ method, path }: UndiciKey): string {
-    return keyOf({ ...this.#request, method, path })
+    return keyOf({ ...this.request, method, path })
   }
 }
 

@@ -1,30 +1,27 @@
-import type { HeaderMap } from '../protocol/headers.js'
-import { Caller, type ReplySource } from '../http/caller.js'
-import { Relay, UniversalHandler, type Controller } from '../http/handlers.js'
-import type { Entries } from './entries.js'
-import type { HttpStore } from './http-store.js'
-import { CACHE_HEADER } from './redact.js'
-import { UpstreamControl } from './upstream.js'
+import { Caller, type ReplySource } from '../../http/caller.js'
+import { Relay, UniversalHandler, type Controller } from '../../http/handlers.js'
+import type { HeaderMap } from '../../protocol/headers.js'
+import { CACHE_HEADER } from '../entries/redact.js'
+import { UpstreamControl } from '../upstream.js'
+import type { StoreAdapter } from './store-adapter.js'
 
 /**
  * Stands between a caller and undici's cache. That cache gives no abort handle while it looks up or revalidates, so
  * this gives one at once, and it marks the reply as a hit or a miss.
  */
-export class HttpExchange extends UniversalHandler implements ReplySource {
+export class GetHandler extends UniversalHandler implements ReplySource {
   readonly caller: Caller
-  readonly #store: HttpStore
-  readonly #entries: Entries
+  readonly #store: StoreAdapter
   /** The reply as undici's cache gives it. */
   readonly #reply = new UpstreamControl()
   /** The call beneath undici's cache, until that cache passes on a controller. */
   readonly #revalidation = new UpstreamControl()
   #isReplying = false
 
-  constructor(handler: object, store: HttpStore, entries: Entries) {
+  constructor(handler: object, store: StoreAdapter) {
     super()
     this.caller = new Caller(handler, this)
     this.#store = store
-    this.#entries = entries
   }
 
   /** Wraps a handler that undici's cache dispatches with. Undefined if nobody wants the call any more. */
@@ -54,9 +51,8 @@ export class HttpExchange extends UniversalHandler implements ReplySource {
 
   onResponseStart(_controller: Controller, status: number, headers: HeaderMap, statusText?: string): void {
     this.#isReplying = true
-    const hit = headers[CACHE_HEADER] === 'hit' ? this.#store.found : undefined
-    if (hit) this.#entries.countUses(hit, 1)
-    this.caller.start({ status, statusText, headers: { ...headers, [CACHE_HEADER]: hit ? 'hit' : 'miss' } })
+    const isHit = headers[CACHE_HEADER] === 'hit' && this.#store.countUse()
+    this.caller.start({ status, statusText, headers: { ...headers, [CACHE_HEADER]: isHit ? 'hit' : 'miss' } })
   }
 
   onResponseData(_controller: Controller, chunk: Buffer): void {

@@ -1,7 +1,7 @@
 // The stored format. Every later release must open what this one wrote: see test/fixtures/cache.
 import { isUtf8 } from 'node:buffer'
 import { crc32 } from 'node:zlib'
-import { isRecord } from '../config/values.js'
+import { isRecord } from '../../config/values.js'
 
 const VERSION = 1
 

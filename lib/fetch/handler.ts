@@ -1,44 +1,45 @@
 import { errors, type Dispatcher } from 'undici'
 import { toError } from '../errors.js'
-import type { HeaderMap } from '../protocol/headers.js'
 import type { ReplyHead } from '../http/caller.js'
 import { UniversalHandler, type Controller } from '../http/handlers.js'
+import type { HeaderMap } from '../protocol/headers.js'
 import { ChunkQueue, type Producer } from './chunk-queue.js'
 import { wireHeaders, type PlainRequest } from './request.js'
 import { unwatch, watch } from './signals.js'
 
-export interface Reply extends ReplyHead {
+/** A reply as the dispatcher gives it, with its body still encoded. */
+export interface RawResponse extends ReplyHead {
   body: ChunkQueue
 }
 
 /** One dispatch of a plain request: its handler, and the producer of its reply's body. */
-export class Call extends UniversalHandler implements Producer {
+export class FetchHandler extends UniversalHandler implements Producer {
   readonly #body = new ChunkQueue(this)
   readonly #signal: AbortSignal | undefined
-  readonly #resolve: (reply: Reply) => void
+  readonly #resolve: (reply: RawResponse) => void
   readonly #reject: (reason: unknown) => void
   #controller: Controller | undefined
   #abortReason: Error | undefined
   #replied = false
 
   /** Resolves at the reply's headers, and rejects as fetch does. */
-  static send(dispatcher: Dispatcher, request: PlainRequest): Promise<Reply> {
+  static send(dispatcher: Dispatcher, request: PlainRequest): Promise<RawResponse> {
     return new Promise((resolve, reject) => {
       const { url, method, body, signal } = request
       signal?.throwIfAborted()
-      const call = new Call(signal, resolve, reject)
+      const handler = new FetchHandler(signal, resolve, reject)
       const path = url.pathname + url.search
       try {
-        dispatcher.dispatch({ origin: url.origin, path, method, headers: wireHeaders(request), body }, call)
+        dispatcher.dispatch({ origin: url.origin, path, method, headers: wireHeaders(request), body }, handler)
       } catch (error) {
-        call.#fail(toError(error))
+        handler.#fail(toError(error))
       }
     })
   }
 
   private constructor(
     signal: AbortSignal | undefined,
-    resolve: (reply: Reply) => void,
+    resolve: (reply: RawResponse) => void,
     reject: (reason: unknown) => void,
   ) {
     super()

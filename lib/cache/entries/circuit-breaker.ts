@@ -1,13 +1,13 @@
-import { CacheError } from './errors.js'
+import { CacheError } from '../errors.js'
 
-const TIMEOUTS_BEFORE_REST = 3
-const REST_MS = 5000
+const TIMEOUTS_TO_OPEN = 3
+const OPEN_MS = 5000
 
-/** Bounds one kind of store call in time. After repeated timeouts it rests, so that calls don't pile up or all wait. */
-export class StoreGuard {
+/** Bounds one kind of store call in time. After repeated timeouts it opens, so that calls don't pile up or all wait. */
+export class CircuitBreaker {
   readonly #timeoutMs: number
   #timeouts = 0
-  #restsUntil = 0
+  #openUntil = 0
 
   constructor(timeoutMs: number) {
     this.#timeoutMs = timeoutMs
@@ -20,10 +20,10 @@ export class StoreGuard {
 
   /** Rejects with a `CacheError`. */
   async run<Result>(call: () => Result | PromiseLike<Result>): Promise<Result> {
-    if (this.#timeouts >= TIMEOUTS_BEFORE_REST) {
-      if (performance.now() < this.#restsUntil) throw new CacheError('BALANCER_CACHE_TIMEOUT')
-      // This call is the probe, and the others go on resting.
-      this.#restsUntil = performance.now() + REST_MS
+    if (this.#timeouts >= TIMEOUTS_TO_OPEN) {
+      if (performance.now() < this.#openUntil) throw new CacheError('BALANCER_CACHE_TIMEOUT')
+      // This call is the probe, and the others are still refused.
+      this.#openUntil = performance.now() + OPEN_MS
     }
     let timer: NodeJS.Timeout | undefined
     let timedOut = false
@@ -40,7 +40,7 @@ export class StoreGuard {
     } finally {
       clearTimeout(timer)
       this.#timeouts = timedOut ? this.#timeouts + 1 : 0
-      if (timedOut) this.#restsUntil = performance.now() + REST_MS
+      if (timedOut) this.#openUntil = performance.now() + OPEN_MS
     }
   }
 }

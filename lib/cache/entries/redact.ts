@@ -1,9 +1,9 @@
 // What must stay out of an entry. Pure functions.
-import type { HeaderMap } from '../protocol/headers.js'
-import { parsePath } from '../protocol/paths.js'
+import type { HeaderMap } from '../../protocol/headers.js'
+import { parsePath } from '../../protocol/paths.js'
+import { IDENTITY_HEADERS } from '../keys.js'
+import type { CacheRequest } from '../options.js'
 import type { CachedResponse } from './entry.js'
-import { IDENTITY_HEADERS } from './keys.js'
-import type { CacheRequest } from './options.js'
 
 export const CACHE_HEADER = 'x-balancer-cache'
 

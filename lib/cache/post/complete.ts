@@ -1,25 +1,25 @@
 // Whether a 200 really is a whole answer. Pure functions.
 import { createParser } from 'eventsource-parser'
-import { readBodyFields } from '../protocol/body-fields.js'
-import { firstValue, isEventStream, type HeaderMap } from '../protocol/headers.js'
-import { member, parseJson } from '../protocol/json-scan.js'
-import { StreamEnd } from '../protocol/stream-end.js'
-import { classifyEvent, startsAsEventStream } from '../protocol/stream-events.js'
-import { codingsOf } from '../http/encoding.js'
+import { codingsOf } from '../../http/encoding.js'
+import { readBodyFields, type Content } from '../../protocol/body-fields.js'
+import { firstValue, isEventStream, type HeaderMap } from '../../protocol/headers.js'
+import { member, parseJson } from '../../protocol/json-scan.js'
+import { StreamEnd } from '../../protocol/stream-end.js'
+import { classifyEvent, startsAsEventStream } from '../../protocol/stream-events.js'
 
 const UNFINISHED = new Set<unknown>(['queued', 'in_progress', 'failed', 'cancelled'])
 
-interface Question {
-  operation: string
-  body: string | Buffer | undefined
-}
-
 /** `body` is already decoded. */
-export function isCompleteAnswer(question: Question, headers: HeaderMap, body: Buffer): boolean {
+export function isCompleteAnswer(
+  operation: string,
+  sent: Content | undefined,
+  headers: HeaderMap,
+  body: Buffer,
+): boolean {
   if (body.length === 0) return false
-  const { stream, choices } = readBodyFields(question.body, undefined, true)
+  const { stream, choices } = readBodyFields(sent, undefined, true)
   if (isEventStream(headers) || (stream && startsAsEventStream(body))) {
-    return endsWhole(question.operation, choices, body) && !holdsError(body)
+    return endsWhole(operation, choices, body) && !holdsError(body)
   }
 
   const type = firstValue(headers, 'content-type')?.toLowerCase() ?? ''

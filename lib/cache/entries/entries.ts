@@ -1,8 +1,8 @@
+import { CacheError } from '../errors.js'
+import type { CacheSettings } from '../options.js'
+import { bytesOf } from '../stores/store.js'
+import { CircuitBreaker } from './circuit-breaker.js'
 import { isIntact, type CacheEntry } from './entry.js'
-import { CacheError } from './errors.js'
-import type { CacheSettings } from './options.js'
-import { StoreGuard } from './store-guard.js'
-import { bytesOf } from './store.js'
 import { UseCounter, type Uses } from './use-counter.js'
 
 type Settings = Pick<CacheSettings, 'store' | 'serializer' | 'storeTimeoutMs' | 'report'>
@@ -10,9 +10,9 @@ type Settings = Pick<CacheSettings, 'store' | 'serializer' | 'storeTimeoutMs' | 
 /** The store and the serializer as one thing that never throws or hangs: a failure is reported, and reads as a miss. */
 export class Entries {
   readonly #settings: Settings
-  readonly #reads: StoreGuard
-  readonly #writes: StoreGuard
-  readonly #deletes: StoreGuard
+  readonly #reads: CircuitBreaker
+  readonly #writes: CircuitBreaker
+  readonly #deletes: CircuitBreaker
   readonly #uses = new UseCounter((uses) => this.#inTurn(uses.key, () => this.#saveUses(uses)))
   /** The last change that is under way for each key. */
   readonly #changes = new Map<string, Promise<void>>()
@@ -20,9 +20,9 @@ export class Entries {
 
   constructor(settings: Settings) {
     this.#settings = settings
-    this.#reads = new StoreGuard(settings.storeTimeoutMs)
-    this.#writes = new StoreGuard(settings.storeTimeoutMs)
-    this.#deletes = new StoreGuard(settings.storeTimeoutMs)
+    this.#reads = new CircuitBreaker(settings.storeTimeoutMs)
+    this.#writes = new CircuitBreaker(settings.storeTimeoutMs)
+    this.#deletes = new CircuitBreaker(settings.storeTimeoutMs)
   }
 
   async read(key: string): Promise<CacheEntry | undefined> {

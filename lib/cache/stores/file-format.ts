@@ -1,6 +1,6 @@
 // A FileStore's file is one line of header, then the value. The header is a YAML comment, so a YAML entry stays YAML.
 import { createHash, randomBytes } from 'node:crypto'
-import { codeOf } from '../errors.js'
+import { codeOf } from '../../errors.js'
 import { bytesOf } from './store.js'
 
 export const MAX_HEADER_BYTES = 80

@@ -1,8 +1,9 @@
 import { createRequire } from 'node:module'
 import type * as MessagePack from '@msgpack/msgpack'
 import type * as Yaml from 'yaml'
-import { invalid } from '../config/values.js'
-import { codeOf } from '../errors.js'
+import { invalid } from '../../config/values.js'
+import { codeOf } from '../../errors.js'
+import { bytesOf } from '../stores/store.js'
 import { bodyOf, type CachedResponse, type CacheEntry } from './entry.js'
 
 /** Turns an entry into what a store holds, and back. */
@@ -69,5 +70,5 @@ function optionalPeer<Module>(name: string, neededBy: string): () => Module {
 }
 
 function textOf(data: string | Uint8Array, encoding: BufferEncoding = 'utf8'): string {
-  return typeof data === 'string' ? data : Buffer.from(data.buffer, data.byteOffset, data.length).toString(encoding)
+  return typeof data === 'string' ? data : bytesOf(data).toString(encoding)
 }
