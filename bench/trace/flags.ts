@@ -26,7 +26,8 @@ export interface Flags {
   traceFile: string | undefined
   seed: number
   minutes: number | undefined
-  speed: number
+  /** Set for a run over real sockets. */
+  speed: number | undefined
   scenarios: Scenario[]
   redisUrl: string | undefined
   svgFile: string
@@ -57,7 +58,9 @@ export function readFlags(args: string[], env: NodeJS.ProcessEnv): Flags | 'help
     traceFile: path('trace'),
     seed: readNumber(values.seed, '--seed', { whole: true }) ?? DEFAULTS.seed,
     minutes: readNumber(values.minutes, '--minutes', { min: 1, max: 1440 }),
-    speed: readNumber(values.speed, '--speed', { min: 1, max: 1000 }) ?? DEFAULTS.speed,
+    speed:
+      readNumber(values.speed, '--speed', { min: 1, max: 1000 }) ??
+      (values['redis-url'] === undefined ? undefined : DEFAULTS.speed),
     scenarios,
     redisUrl: values['redis-url'],
     svgFile: writable(path('svg')) ?? fileURLToPath(new URL('timeline.svg', import.meta.url)),

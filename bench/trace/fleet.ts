@@ -1,12 +1,9 @@
 import type { DeploymentOptions } from '../../lib/testing/index.js'
-import { meanTokensPerMinute, type Trace, type TraceRequest } from './trace.js'
+import { meanTokensPerMinute, type Trace } from './trace.js'
 
 export const PTU = 'ptu'
-export const MODEL = 'chat'
-/** A deployment without limits, on which workers warm up. */
-export const WARM_UP_MODEL = 'warm-up'
 export const PTU_BURST_MS = 60_000
-export const LATENCY = { firstTokenMs: 300, perTokenMs: 20 }
+export const FIRST_TOKEN_MS = 300
 
 export interface Member {
   name: string
@@ -22,6 +19,3 @@ export function fleetFor(trace: Trace): [ptu: Member, ...standard: Member[]] {
     ...['east', 'west'].map((name) => ({ name, priority: 2, deployment: { tokensPerMinute: share(0.45) } })),
   ]
 }
-
-export const generationMs = ({ outputTokens }: TraceRequest): number =>
-  LATENCY.firstTokenMs + outputTokens * LATENCY.perTokenMs

@@ -5,7 +5,7 @@ import { figuresOf } from './figures.js'
 import { readFlags, type Flags } from './flags.js'
 import { DEFAULTS, HELP } from './help.js'
 import { describeRuns, describeTrace } from './report.js'
-import type { Run } from './run.js'
+import { runScenario, type Run } from './run.js'
 import { seededTrace } from './seeded-trace.js'
 import { drawTimeline } from './timeline.js'
 import { readTraceFile } from './trace-file.js'
@@ -20,37 +20,35 @@ async function main(): Promise<void> {
     : seededTrace(seed, minutes ?? DEFAULTS.seededMinutes)
   if (flags.summaryOnly) return console.log(describeTrace(trace))
 
-  console.log(`Trace:    ${trace.source}\n${describeTrace(trace)}\nSpeed:    ${speed}\n`)
+  console.log(`Trace:    ${trace.source}\n${describeTrace(trace)}\nSpeed:    ${speed ?? 'a virtual clock'}\n`)
   const runs = await runAll(flags, trace)
   console.log(`\n${describeRuns(runs, trace)}`)
 
   // The runs in several workers look like the queue in one, so they are drawn only in its absence.
   const hasQueue = runs.some(({ scenario }) => scenario.name === 'queue')
   const drawn = hasQueue ? runs.filter(({ scenario }) => scenario.workers === 1) : runs
-  writeFileSync(svgFile, drawTimeline(drawn, trace))
+  const panels = drawn.map(({ scenario, outcomes }) => ({ title: scenario.title, calls: outcomes }))
+  const title = 'How long requests waited, and who served them'
+  writeFileSync(svgFile, drawTimeline({ title, runs: panels, note: `Trace: ${trace.source}` }))
   console.log(`Timeline: ${svgFile}`)
   const measured = runs.map((run) => ({ figures: figuresOf(run, trace), ...run }))
   if (jsonFile) writeFileSync(jsonFile, JSON.stringify({ source: trace.source, speed, runs: measured }))
 }
 
 async function runAll({ scenarios, speed, redisUrl }: Flags, trace: Trace): Promise<Run[]> {
-  // Loaded late, to keep --help and --summary quick.
-  const [{ runScenario }, { findRedis }] = await Promise.all([import('./run.js'), import('./redis.js')])
-  const redis = scenarios.some(({ name }) => name === 'redis') ? await findRedis(redisUrl) : undefined
-  try {
-    const runs: Run[] = []
-    for (const scenario of scenarios) {
+  const runs: Run[] = []
+  // Last to first, so that a Redis that does not answer shows early.
+  for (const scenario of scenarios.toReversed()) {
+    if (speed === undefined) runs.push(await runScenario(scenario, trace))
+    else {
       console.error(`${scenario.title}: about ${Math.ceil(spanMs(trace) / speed / 1000)} s...`)
-      runs.push(await runScenario(scenario, trace, speed, scenario.name === 'redis' ? redis?.url : undefined))
+      // Loaded late, since the SDK and Redis are slow to load.
+      const { runOverSockets } = await import('./sockets.js')
+      runs.push(await runOverSockets(scenario, trace, speed, redisUrl))
     }
-    return runs
-  } finally {
-    await redis?.stop?.()
   }
+  return runs.reverse()
 }
-
-// By default a signal skips the exit handlers, which stop redis-server.
-process.on('SIGINT', () => process.exit(130)).on('SIGTERM', () => process.exit(143))
 
 try {
   await main()

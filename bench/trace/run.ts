@@ -1,72 +1,49 @@
-import { fork } from 'node:child_process'
-import { randomUUID } from 'node:crypto'
-import { once } from 'node:events'
-import { Simulator } from '../../lib/testing/index.js'
-import { RunError } from '../harness/errors.js'
-import { fleetFor, LATENCY, MODEL, WARM_UP_MODEL } from './fleet.js'
-import { machineNow, type Job, type WorkerResult } from './job.js'
+import { readSettings } from '../../lib/testing/simulator/options.js'
+import { simulate, type Run as VirtualRun } from '../virtual/world.js'
+import { modelledState } from '../virtual/shared-state.js'
+import { fleetFor, FIRST_TOKEN_MS } from './fleet.js'
 import type { Scenario } from './scenarios.js'
-import { MINUTE_MS, type Trace } from './trace.js'
+import type { Trace, TraceRequest } from './trace.js'
 
-/** Time for the workers to hear when to start. */
-const NOTICE_MS = 200
+/** What became of one request. Times are trace time. */
+export interface Outcome extends TraceRequest {
+  /** Absent if it failed. */
+  servedBy?: string | undefined
+  /** Why it failed, unless by a 429. */
+  error?: string | undefined
+  /** From when it was due to its end, less the time that its answer takes to generate. */
+  waitMs: number
+  /** How much later than due it was handed to the SDK. */
+  lagMs: number
+}
 
-export interface Run extends WorkerResult {
+export interface Run {
   scenario: Scenario
-  /** The 429s that the simulators sent. */
+  outcomes: Outcome[]
+  /** The 429s that the backends sent. */
   rejected: number
+  /** Over sockets, the balancer's rejected attempts that took longer than `probeMs`. */
+  lateRejections: number
 }
 
-/** Replays the trace once, on a fresh fleet. The simulators run in this process, and the SDK in the workers. */
-export async function runScenario(scenario: Scenario, trace: Trace, speed: number, redisUrl?: string): Promise<Run> {
-  const fleet = fleetFor(trace)
-  const simulators = await Promise.all(
-    fleet.map(({ name, deployment }) => {
-      const deployments = { [MODEL]: { ...deployment, latency: LATENCY }, [WARM_UP_MODEL]: {} }
-      return Simulator.start({ name, speed, maxRecorded: 0, deployments })
-    }),
-  )
-  const fleetStartedAt = machineNow()
-  const workers = Array.from({ length: scenario.workers }, startWorker)
-  try {
-    const job: Omit<Job, 'requests'> = {
-      backends: fleet.map(({ name, priority }, index) => ({ name, priority, url: simulators[index]!.url })),
-      speed,
-      maxWaitMs: scenario.maxWaitMs,
-      redis: redisUrl === undefined ? undefined : { url: redisUrl, namespace: `bench-trace-${randomUUID()}` },
-    }
-    const shareOf = (worker: number): Job['requests'] => trace.requests.filter((_, i) => i % workers.length === worker)
-    await Promise.all(workers.map(({ ask }, index) => ask({ ...job, requests: shareOf(index) })))
-
-    // Every run starts as the standard deployments' minute does, so that all meet the same limits at the same points.
-    const minuteMs = MINUTE_MS / speed
-    const startAt = fleetStartedAt + Math.ceil((machineNow() + NOTICE_MS - fleetStartedAt) / minuteMs) * minuteMs
-    const results = await Promise.all(workers.map(({ ask }) => ask({ startAt }) as Promise<WorkerResult>))
-    return {
-      scenario,
-      outcomes: results.flatMap(({ outcomes }) => outcomes),
-      lateRejections: results.reduce((sum, { lateRejections }) => sum + lateRejections, 0),
-      rejected: simulators.reduce((sum, { stats }) => sum + stats.deployments[MODEL]!.rejected, 0),
-    }
-  } finally {
-    for (const { stop } of workers) stop()
-    await Promise.all(simulators.map((simulator) => simulator.stop()))
-  }
-}
-
-function startWorker(): { ask(message: object): Promise<unknown>; stop(): void } {
-  const child = fork(new URL('worker.ts', import.meta.url), { execArgv: ['--import', import.meta.resolve('tsx')] })
-  const ended = once(child, 'exit').then(([code, signal]) => {
-    throw new RunError(`A worker ended early, with ${signal ?? `exit code ${code}`}.`)
+/** Replays the trace once, on a fresh fleet and the virtual clock. */
+export async function runScenario(scenario: Scenario, trace: Trace): Promise<Run> {
+  const { name, workers, maxWaitMs } = scenario
+  const { outcomes, rejected } = await simulate({
+    seed: 1,
+    calls: trace.requests,
+    backends: fleetFor(trace).map(({ name, priority, deployment }) => ({
+      options: { name, priority },
+      firstOutput: { medianMs: FIRST_TOKEN_MS, sigma: 0 },
+      limit: readSettings({ deployments: { deployment } }).deployments.get('deployment')!.limit,
+    })),
+    options: maxWaitMs === undefined ? undefined : { maxWaitMs, state: name === 'redis' ? modelledState() : undefined },
+    workers,
   })
-  const nextMessage = (): Promise<unknown> => Promise.race([once(child, 'message').then(([first]) => first), ended])
-  const listening = nextMessage()
-  return {
-    async ask(message) {
-      await listening
-      child.send(message)
-      return nextMessage()
-    },
-    stop: () => void child.kill(),
-  }
+  return { scenario, outcomes: outcomes.map(toOutcome), rejected, lateRejections: 0 }
+}
+
+function toOutcome({ atMs, promptTokens, outputTokens, servedBy, error, delayMs }: VirtualRun['outcomes'][0]): Outcome {
+  const waitMs = servedBy ? Math.max(0, delayMs - FIRST_TOKEN_MS) : delayMs
+  return { atMs, promptTokens, outputTokens, servedBy, error: error === '429' ? undefined : error, waitMs, lagMs: 0 }
 }

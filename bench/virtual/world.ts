@@ -18,8 +18,10 @@ export interface World {
   /** In order of arrival. */
   calls: readonly Call[]
   backends: readonly BackendModel[]
-  /** The balancer's, apart from `backends` and `factory`. */
-  options: object
+  /** The balancer's, apart from `backends` and `factory`. Without any, the client calls the first backend itself. */
+  options: object | undefined
+  /** Processes that take the calls in turn, each with its own balancer. */
+  workers?: number | undefined
   /** The SDK's `timeout`. */
   timeoutMs?: number | undefined
 }
@@ -40,7 +42,7 @@ export interface Instruments {
 
 /** The same world gives the same run. */
 export async function simulate(world: World, { Balancer = LoadBalancer, onEvent }: Instruments = {}): Promise<Run> {
-  const { seed, calls, timeoutMs = SDK_TIMEOUT_MS } = world
+  const { seed, calls, workers = 1, timeoutMs = SDK_TIMEOUT_MS } = world
   const clock = new VirtualClock()
   const backends = world.backends.map(
     (model) => new ModelledBackend(model, calls, clock, seededRandom(seed, model.options.name)),
@@ -49,7 +51,8 @@ export async function simulate(world: World, { Balancer = LoadBalancer, onEvent 
   let open = calls.length
   let hedges = 0
 
-  function createBalancer(): Dispatcher {
+  function createDispatcher(): Dispatcher {
+    if (!world.options) return backends[0]!.connect({})
     const balancer = new Balancer({
       ...world.options,
       backends: world.backends.map(({ options }, index) => ({ ...options, url: backends[index]!.origin })),
@@ -63,13 +66,14 @@ export async function simulate(world: World, { Balancer = LoadBalancer, onEvent 
 
   function start(): void {
     const random = seededRandom(seed, 'back-off')
-    const client = { dispatcher: createBalancer(), origin: backends[0]!.origin, timeoutMs, clock, random }
+    const common = { origin: backends[0]!.origin, timeoutMs, clock, random }
+    const clients = Array.from({ length: workers }, () => ({ ...common, dispatcher: createDispatcher() }))
     const arrive = (number: number): void => {
       const call = calls[number]
       if (!call) return
       clock.after(call.atMs - clock.now, () => {
         arrive(number + 1)
-        void makeCall(client, call, number).then((outcome) => {
+        void makeCall(clients[number % workers]!, call, number).then((outcome) => {
           outcomes[number] = outcome
           open--
         })

@@ -54,15 +54,17 @@ t.test('the report compares workers, and warns of a run that cannot be trusted',
   t.notMatch(broken, 'NaN')
 })
 
-t.test('the timeline stacks tokens in the minute that served them', async (t) => {
-  const svg = drawTimeline([run], trace)
-  const tokensUnder = (kind) => {
+t.test('the timeline shows waits on a logarithmic axis, and the share that each tier served', async (t) => {
+  const svg = drawTimeline({ title: 'Waits', runs: [{ title: 'Queue', calls: outcomes }], note: trace.source })
+  const sharesUnder = (kind) => {
     const [, outline] = [...svg.matchAll(new RegExp(`class="${kind}" d="([^"]+)"`, 'g'))].at(-1)
-    return [...outline.matchAll(/V([\d.]+)H/g)].map(([, y]) => Math.round((1 - y / 130) * 17) * 100)
+    const shares = [...outline.matchAll(/V([\d.]+)H/g)].map(([, y]) => (156 - y) / 34)
+    return [shares[0], shares[1], shares[2], shares[80]]
   }
-  t.same(tokensUnder('demand'), [1700, 0, 300])
-  t.same(tokensUnder('ptu'), [900, 0, 300])
-  t.same(tokensUnder('paid'), [900, 400, 300])
-  t.same(tokensUnder('failed'), [1300, 400, 300])
-  t.match(svg, 'Trace: &#60;ours&#62; &#38; theirs.csv')
+  t.same(sharesUnder('ptu'), [0.5, 0, 0, 1])
+  t.same(sharesUnder('paid'), [1, 0, 0, 1])
+  t.same(sharesUnder('failed'), [1, 1, 0, 1])
+  t.match(svg, 'class="wait" points="87.2,23.5 604.6,71.5"')
+  t.match(svg, 'p99 wait 70 s · 1 of 4 failed')
+  t.match(svg, '&#60;ours&#62; &#38; theirs.csv')
 })

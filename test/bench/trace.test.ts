@@ -2,10 +2,14 @@ import { execFile } from 'node:child_process'
 import { readFileSync } from 'node:fs'
 import { fileURLToPath } from 'node:url'
 import t from 'tap'
+import { figuresOf } from '../../bench/trace/figures.js'
 import { readFlags } from '../../bench/trace/flags.js'
+import { runScenario } from '../../bench/trace/run.js'
+import { scenariosFor } from '../../bench/trace/scenarios.js'
+import { seededTrace } from '../../bench/trace/seeded-trace.js'
+import { runOverSockets } from '../../bench/trace/sockets.js'
 import { freePort, needsRedis, startRedis } from '../support/redis-server.js'
 
-t.setTimeout(300_000)
 const MAIN = fileURLToPath(new URL('../../bench/trace/main.ts', import.meta.url))
 
 function bench(...args) {
@@ -17,53 +21,66 @@ function bench(...args) {
   })
 }
 
-/** Replays 40 requests at once and one a minute later. They are a minute's demand, so the PTU cannot take them all. */
-async function replayBurst(t, ...args) {
+// A burst of a minute's demand, of which the PTU has room for 60%, and a straggler.
+const requests = [...Array(39).fill(0), 5000].map((atMs) => ({ atMs, promptTokens: 1000, outputTokens: 5 }))
+const burst = { source: 'burst', requests }
+const [one, failover, queue, redis, noRedis] = scenariosFor(4)
+
+t.test('the command replays a file, and writes a table, a picture and the figures', async (t) => {
   const rows = [...Array(40).fill('2024-01-01 00:00:00,1000,5'), '2024-01-01 00:01:00,1000,5']
   const folder = t.testdir({ 'burst.csv': ['TIMESTAMP,ContextTokens,GeneratedTokens', ...rows].join('\n') })
-  const files = ['--trace', `${folder}/burst.csv`, '--json', `${folder}/out.json`, '--svg', `${folder}/out.svg`]
-  const { code, stdout, stderr } = await bench(...files, '--speed', '10', ...args)
-  t.equal(code, 0, 'it ran', { stderr })
+  const [run, mistake] = await Promise.all([
+    bench('--trace', `${folder}/burst.csv`, '--json', `${folder}/out.json`, '--svg', `${folder}/out.svg`),
+    bench('--trace', 'absent.csv'),
+  ])
+  t.match(mistake, { code: 2, stderr: /^Cannot read the trace .*absent.csv/ })
+  t.equal(run.code, 0, 'it ran', run)
   const { runs } = JSON.parse(readFileSync(`${folder}/out.json`, 'utf8'))
-  return { stdout, runs, svg: readFileSync(`${folder}/out.svg`, 'utf8') }
-}
-
-const serversOf = ({ outcomes }) => new Set(outcomes.flatMap(({ servedBy }) => servedBy ?? []))
-
-t.test('a burst is replayed to one endpoint, with failover and with the queue', async (t) => {
-  const { stdout, runs, svg } = await replayBurst(t)
-  const [one, failover, queue] = runs
-  for (const { scenario, outcomes, rejected } of runs) {
-    t.equal(outcomes.length, 41)
-    t.ok(rejected > 0, 'the limits bite')
-    t.match(stdout, scenario.title)
-    t.match(svg, scenario.title)
+  t.same(
+    runs.map(({ outcomes }) => outcomes.length),
+    [41, 41, 41],
+  )
+  for (const { title } of [one, failover, queue]) {
+    t.match(run.stdout, title)
+    t.match(readFileSync(`${folder}/out.svg`, 'utf8'), title)
   }
-  t.same([...serversOf(one)], ['ptu'])
-  t.ok(serversOf(failover).size > 1)
-  t.equal(queue.figures.failed, 0)
 })
 
-t.test('workers split the trace, and share throttles in the Redis run alone', needsRedis(), async (t) => {
-  const redis = await startRedis(t)
-  const { runs } = await replayBurst(t, '--workers', '2', '--only', 'redis,no-redis', '--redis-url', redis.url)
-  for (const { outcomes, figures } of runs) t.same([outcomes.length, figures.failed], [41, 0])
-  t.match(await redis.cli('INFO', 'commandstats'), /cmdstat_publish:.*/)
-  t.match(await redis.cli('INFO', 'commandstats'), /cmdstat_subscribe:calls=2,/)
+t.test('on a bursty trace the queue loses nothing, and shared state spares workers rejections', async (t) => {
+  const trace = seededTrace(1, 8)
+  const figures = []
+  for (const scenario of [one, failover, queue, redis, noRedis])
+    figures.push(figuresOf(await runScenario(scenario, trace), trace))
+  const [alone, failingOver, queued, sharing, notSharing] = figures
+  t.ok(alone.failed > failingOver.failed && failingOver.failed > 0)
+  t.same([queued.failed, sharing.failed, notSharing.failed], [0, 0, 0])
+  t.ok(queued.rejectedPerRequest <= 0.6 && queued.ptuUse >= failingOver.ptuUse)
+  t.ok(sharing.rejectedPerRequest < notSharing.rejectedPerRequest)
 })
 
-t.test('help, a summary and mistakes run nothing', async (t) => {
-  t.match(await bench('--help'), { code: 0, stdout: /^Usage: npm run bench:trace/ })
-  t.match(await bench('--summary', '--minutes', '2'), { code: 0, stdout: /^Requests: \d+ in [^]*\(simulated\)\n$/ })
-  t.match(await bench('--trace', 'absent.csv'), { code: 2, stderr: /^Cannot read the trace .*absent.csv/ })
-  t.match(await bench('--sped', '2'), { code: 2, stderr: /--sped[^]*--help/ })
-  const unanswered = await bench('--workers', '2', '--redis-url', `redis://:secret@127.0.0.1:${await freePort()}`)
-  t.match(unanswered, { code: 2, stderr: /does not answer/ })
-  t.notMatch(unanswered.stderr, 'secret')
+t.test('the virtual clock agrees with the real SDK over real sockets', async (t) => {
+  const modelled = figuresOf(await runScenario(failover, burst), burst)
+  const real = figuresOf(await runOverSockets(failover, burst, 3), burst)
+  t.same([real.failed, modelled.failed], [0, 0])
+  t.ok(modelled.paidShare > 0.3 && Math.abs(real.paidShare - modelled.paidShare) < 0.1, 'who serves', {
+    real,
+    modelled,
+  })
+  t.ok(Math.abs(real.rejectedPerRequest - modelled.rejectedPerRequest) < 0.15, 'rejections', { real, modelled })
+})
+
+t.test('workers share through the Redis that is named, or the run fails', needsRedis(), async (t) => {
+  const server = await startRedis(t)
+  await Promise.all([
+    runOverSockets(redis, burst, 5, server.url),
+    t.rejects(runOverSockets(redis, burst, 5, `redis://127.0.0.1:${await freePort()}`), /does not answer/),
+  ])
+  t.match(await server.cli('INFO', 'commandstats'), /cmdstat_subscribe:calls=4,/)
 })
 
 t.test('flags', async (t) => {
   for (const [line, message] of [
+    ['--sped 2', /--sped/],
     ['--speed 0', /--speed: give a number from 1/],
     ['--workers 1.5', /--workers: give a whole number/],
     ['--only fast', /--only: give one of/],
@@ -75,6 +92,7 @@ t.test('flags', async (t) => {
   ]) {
     t.throws(() => readFlags(line.split(' '), {}), message, line)
   }
+  t.equal(readFlags(['--help'], {}), 'help')
   const npm = { npm_lifecycle_event: 'bench:trace', INIT_CWD: '/typed/here' }
   t.equal(readFlags(['--trace', 'a.csv'], npm).traceFile, '/typed/here/a.csv')
   t.throws(() => readFlags([], { ...npm, npm_config_workers: '8' }), /Put "--" before/)
