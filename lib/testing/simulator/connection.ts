@@ -1,7 +1,7 @@
 import type { ServerResponse } from 'node:http'
 import { MAX_TIMER_MS } from '../../config/values.js'
 import type { Clock } from './clock.js'
-import type { Reply, ReplyHeaders } from './replies.js'
+import type { HttpResponse, ResponseHeaders } from './replies.js'
 
 /** The way back to one caller. Every wait ends when the caller leaves. */
 export class Connection {
@@ -17,11 +17,11 @@ export class Connection {
     return this.#response.destroyed
   }
 
-  addHeaders(headers: ReplyHeaders = {}): void {
+  addHeaders(headers: ResponseHeaders = {}): void {
     for (const [name, value] of Object.entries(headers)) this.#response.setHeader(name, value)
   }
 
-  send({ status, headers, body = '' }: Reply): void {
+  send({ status, headers, body = '' }: HttpResponse): void {
     if (this.closed) return
     const raw = typeof body === 'string' || body instanceof Uint8Array
     if (!raw) this.addHeaders({ 'content-type': 'application/json' })

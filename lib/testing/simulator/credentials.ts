@@ -1,6 +1,6 @@
 import type { IncomingHttpHeaders } from 'node:http'
 import type { Settings } from './options.js'
-import { ApiError } from './replies.js'
+import { HttpError } from './replies.js'
 
 /** Every credential that is sent must be right, so that a stray one shows up in tests. */
 export function checkCredentials(headers: IncomingHttpHeaders, azure: boolean, settings: Settings): void {
@@ -15,6 +15,6 @@ export function checkCredentials(headers: IncomingHttpHeaders, azure: boolean, s
   }
   if (checks.length > 0 && checks.every(Boolean)) return
   throw azure
-    ? new ApiError(401, '401', 'Access denied due to an invalid subscription key or token.')
-    : new ApiError(401, 'invalid_api_key', 'Incorrect API key provided.')
+    ? new HttpError(401, '401', 'Access denied due to an invalid subscription key or token.')
+    : new HttpError(401, 'invalid_api_key', 'Incorrect API key provided.')
 }

@@ -9,9 +9,9 @@ import {
   readNumber,
   readObject,
 } from '../../config/values.js'
-import type { Call } from './call.js'
+import type { ParsedRequest } from './request.js'
 
-interface Scope {
+interface FaultFilter {
   /** Only requests for this deployment. */
   deployment?: string | undefined
   /** Only requests whose path contains this text, or matches this pattern. */
@@ -80,7 +80,7 @@ interface CutFault extends Repeated {
   clean?: boolean | undefined
 }
 
-export type Fault = Scope &
+export type Fault = FaultFilter &
   (ReplyFault | ThrottleFault | DelayFault | ResetFault | StallFault | StreamErrorFault | CutFault)
 
 export type StreamFault = StallFault | StreamErrorFault | CutFault
@@ -111,7 +111,7 @@ export class FaultScript {
     this.#pending = []
   }
 
-  take(call: Call, path: string, now: number): Fault | undefined {
+  take(call: ParsedRequest, path: string, now: number): Fault | undefined {
     this.#pending = this.#pending.filter(({ timesLeft, endsAt = Infinity }) => timesLeft > 0 && now < endsAt)
     const next = this.#pending.find(({ fault }) => fits(fault, call, path))
     if (!next) return undefined
@@ -123,7 +123,7 @@ export class FaultScript {
   }
 }
 
-function fits(fault: Fault, call: Call, path: string): boolean {
+function fits(fault: Fault, call: ParsedRequest, path: string): boolean {
   if (isStreamFault(fault) && call.fields.stream !== true) return false
   if (fault.deployment !== undefined && fault.deployment !== call.deployment) return false
   if (fault.method !== undefined && fault.method !== call.method) return false

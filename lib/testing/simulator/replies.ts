@@ -1,18 +1,18 @@
 import type { Clock } from './clock.js'
 import type { Rejection, Room } from './limits.js'
 
-export type ReplyHeaders = Record<string, string | string[]>
+export type ResponseHeaders = Record<string, string | string[]>
 
-export interface Reply {
+export interface HttpResponse {
   status: number
-  headers?: ReplyHeaders | undefined
+  headers?: ResponseHeaders | undefined
   /** Text and bytes are sent as they are, and anything else as JSON. */
   body?: unknown
 }
 
 /** Thrown from any depth to answer with an error. */
-export class ApiError extends Error {
-  readonly reply: Reply
+export class HttpError extends Error {
+  readonly reply: HttpResponse
 
   constructor(status: number, code: string | null, message: string, param: string | null = null) {
     super(message)
@@ -21,27 +21,27 @@ export class ApiError extends Error {
   }
 }
 
-export function badParameter(param: string, mend: string): ApiError {
-  return new ApiError(400, 'invalid_value', `Invalid '${param}': ${mend}`, param)
+export function badParameter(param: string, mend: string): HttpError {
+  return new HttpError(400, 'invalid_value', `Invalid '${param}': ${mend}`, param)
 }
 
-export function noSuchPath(): ApiError {
-  return new ApiError(404, '404', 'Resource not found')
+export function noSuchPath(): HttpError {
+  return new HttpError(404, '404', 'Resource not found')
 }
 
-export function noSuchThing(kind: string, id: unknown): ApiError {
-  return new ApiError(404, null, `${kind} with id '${String(id)}' not found.`)
+export function noSuchThing(kind: string, id: unknown): HttpError {
+  return new HttpError(404, null, `${kind} with id '${String(id)}' not found.`)
 }
 
-export function noSuchDeployment(azure: boolean, name: string): ApiError {
+export function noSuchDeployment(azure: boolean, name: string): HttpError {
   return azure
-    ? new ApiError(404, 'DeploymentNotFound', 'The API deployment for this resource does not exist.')
-    : new ApiError(404, 'model_not_found', `The model \`${name}\` does not exist or you do not have access to it.`)
+    ? new HttpError(404, 'DeploymentNotFound', 'The API deployment for this resource does not exist.')
+    : new HttpError(404, 'model_not_found', `The model \`${name}\` does not exist or you do not have access to it.`)
 }
 
 const EXCEEDED = { requests: 'call rate limit', tokens: 'token rate limit', utilization: 'provisioned throughput' }
 
-export function tooManyRequests({ cause, waitMs }: Rejection, azure: boolean, clock: Clock): Reply {
+export function tooManyRequests({ cause, waitMs }: Rejection, azure: boolean, clock: Clock): HttpResponse {
   const statedMs = clock.statedMs(waitMs)
   const seconds = Math.ceil(statedMs / 1000)
   const exceeded = `Requests to this deployment have exceeded its ${EXCEEDED[cause]}.`
@@ -56,8 +56,8 @@ export function tooManyRequests({ cause, waitMs }: Rejection, azure: boolean, cl
   return { status: 429, headers: { 'retry-after': `${seconds}`, 'retry-after-ms': `${statedMs}` }, body: { error } }
 }
 
-export function roomHeaders(room: Room, azure: boolean, clock: Clock): ReplyHeaders {
-  const headers: ReplyHeaders = {}
+export function roomHeaders(room: Room, azure: boolean, clock: Clock): ResponseHeaders {
+  const headers: ResponseHeaders = {}
   for (const unit of ['requests', 'tokens'] as const) {
     const allowance = room[unit]
     if (!allowance) continue

@@ -1,5 +1,5 @@
 import type { IncomingHttpHeaders } from 'node:http'
-import type { Call } from './call.js'
+import type { ParsedRequest } from './request.js'
 import type { Clock } from './clock.js'
 import type { Connection } from './connection.js'
 import { checkCredentials } from './credentials.js'
@@ -9,7 +9,14 @@ import { generateStream, generateWhole } from './generation.js'
 import { findOperation } from './operations/index.js'
 import type { Context, Inference } from './operations/operation.js'
 import type { Settings } from './options.js'
-import { ApiError, badParameter, noSuchDeployment, roomHeaders, tooManyRequests, type Reply } from './replies.js'
+import {
+  HttpError,
+  badParameter,
+  noSuchDeployment,
+  roomHeaders,
+  tooManyRequests,
+  type HttpResponse,
+} from './replies.js'
 import { Storage } from './storage.js'
 
 /** Takes a call through faults, credentials and limits to its answer. */
@@ -26,13 +33,15 @@ export class Service {
     this.#context = { name: settings.name, storage: new Storage(settings.maxStored), deployments: this.deployments }
   }
 
-  async serve(call: Call, headers: IncomingHttpHeaders, connection: Connection, fault?: Fault): Promise<void> {
+  async serve(call: ParsedRequest, headers: IncomingHttpHeaders, connection: Connection, fault?: Fault): Promise<void> {
     if (fault?.kind === 'reset' && !fault.afterWork) return connection.reset()
     if (fault?.kind === 'stall' && fault.afterTokens === undefined) return connection.stall()
     if (fault?.kind === 'delay') await connection.sleepUntil(this.#clock.now() + fault.ms)
 
     const reply = await this.#reply(call, headers, connection, fault).catch((error: unknown) =>
-      error instanceof ApiError ? error.reply : new ApiError(500, null, `The simulator failed: ${String(error)}`).reply,
+      error instanceof HttpError
+        ? error.reply
+        : new HttpError(500, null, `The simulator failed: ${String(error)}`).reply,
     )
     if (reply?.status === 429 && call.deployment) {
       const deployment = this.deployments.find(call.deployment)
@@ -44,11 +53,11 @@ export class Service {
 
   /** Gives nothing when the answer was streamed. */
   async #reply(
-    call: Call,
+    call: ParsedRequest,
     headers: IncomingHttpHeaders,
     connection: Connection,
     fault?: Fault,
-  ): Promise<Reply | undefined> {
+  ): Promise<HttpResponse | undefined> {
     if (fault?.kind === 'reply') return fault
     if (fault?.kind === 'throttle') {
       return tooManyRequests({ cause: 'tokens', waitMs: fault.waitMs }, call.azure, this.#clock)
@@ -60,7 +69,12 @@ export class Service {
     return { status: 200, body: await operation.manage(call, this.#context, operation.id) }
   }
 
-  async #infer(infer: Inference, call: Call, connection: Connection, fault?: Fault): Promise<Reply | undefined> {
+  async #infer(
+    infer: Inference,
+    call: ParsedRequest,
+    connection: Connection,
+    fault?: Fault,
+  ): Promise<HttpResponse | undefined> {
     if (!call.deployment) throw badParameter('model', 'name a model or deployment.')
     const deployment = this.deployments.find(call.deployment)
     if (!deployment) throw noSuchDeployment(call.azure, call.deployment)
@@ -71,7 +85,7 @@ export class Service {
     const estimate = answer.promptTokens + reserved
     if (estimate > settings.contextTokens) {
       const message = `This model's maximum context length is ${settings.contextTokens} tokens. However, you requested ${estimate} tokens.`
-      throw new ApiError(400, 'context_length_exceeded', message)
+      throw new HttpError(400, 'context_length_exceeded', message)
     }
 
     const startedAt = this.#clock.now()

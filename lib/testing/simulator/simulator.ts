@@ -8,13 +8,13 @@ import {
 } from 'node:http'
 import type { AddressInfo } from 'node:net'
 import { BoundedMap } from './bounded-map.js'
-import { readCall } from './call.js'
+import { parseRequest } from './request.js'
 import { Clock } from './clock.js'
 import { Connection } from './connection.js'
 import type { DeploymentStats } from './deployment.js'
 import { FaultScript, type Fault } from './faults.js'
 import { readSettings, type Settings, type SimulatorOptions } from './options.js'
-import { ApiError } from './replies.js'
+import { HttpError } from './replies.js'
 import { Service } from './service.js'
 
 const HOST = '127.0.0.1'
@@ -141,9 +141,9 @@ export class Simulator {
     connection.addHeaders({ 'x-ms-region': this.name })
 
     const body = await readBody(request)
-    if (!body) return connection.send(new ApiError(413, 'request_too_large', 'The body is over 128 MiB.').reply)
+    if (!body) return connection.send(new HttpError(413, 'request_too_large', 'The body is over 128 MiB.').reply)
     const { method = 'GET', url: path = '/', headers } = request
-    const call = await readCall({ method, path, headers, body }, this.#settings.prefix)
+    const call = await parseRequest({ method, path, headers, body }, this.#settings.prefix)
 
     this.#received++
     if (this.#settings.maxRecorded > 0) {

@@ -1,5 +1,5 @@
 import { isRecord } from '../../../config/values.js'
-import { listOf } from '../call.js'
+import { listOf } from '../request.js'
 import { badParameter } from '../replies.js'
 import { unixTime, type EventStream, type Inference } from './operation.js'
 import { checkFiles } from './references.js'

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto'
-import { listOf } from '../call.js'
+import { listOf } from '../request.js'
 import { badParameter } from '../replies.js'
 import type { Inference } from './operation.js'
 import { countTokens, readCount } from './text.js'

@@ -1,4 +1,4 @@
-import type { Fields } from '../call.js'
+import type { Fields } from '../request.js'
 import { badParameter } from '../replies.js'
 import type { Storage, Stored } from '../storage.js'
 import { unixTime, type Management } from './operation.js'

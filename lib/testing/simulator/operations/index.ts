@@ -1,4 +1,4 @@
-import type { Call } from '../call.js'
+import type { ParsedRequest } from '../request.js'
 import { noSuchPath } from '../replies.js'
 import { cancelBatch, createBatch, pollBatch } from './batches.js'
 import { chat } from './chat.js'
@@ -30,7 +30,10 @@ const MANAGEMENT: Record<string, Management> = {
   'POST /batches/{id}/cancel': cancelBatch,
 }
 
-export function findOperation({ method, operation }: Call): { infer: Inference } | { manage: Management; id: string } {
+export function findOperation({
+  method,
+  operation,
+}: ParsedRequest): { infer: Inference } | { manage: Management; id: string } {
   const infer = INFERENCE[`${method} ${operation}`]
   if (infer) return { infer }
   const segments = operation.split('/')

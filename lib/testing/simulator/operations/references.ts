@@ -1,14 +1,14 @@
 // A call may only refer to things that this simulator made. The errors are those of a real wrong backend.
 import { isRecord } from '../../../config/values.js'
-import { listOf, type Call, type Fields } from '../call.js'
-import { ApiError, noSuchThing } from '../replies.js'
+import { listOf, type ParsedRequest, type Fields } from '../request.js'
+import { HttpError, noSuchThing } from '../replies.js'
 import type { Storage } from '../storage.js'
 
-export function checkReferences({ fields, azure }: Call, storage: Storage): void {
+export function checkReferences({ fields, azure }: ParsedRequest, storage: Storage): void {
   const { previous_response_id: previous, conversation } = fields
   if (typeof previous === 'string' && !storage.find('Response', previous)) {
     const message = `Previous response with id '${previous}' not found.`
-    throw new ApiError(400, 'previous_response_not_found', message, 'previous_response_id')
+    throw new HttpError(400, 'previous_response_not_found', message, 'previous_response_id')
   }
   if (conversation) throw noSuchThing('Conversation', isRecord(conversation) ? conversation.id : conversation)
   for (const item of listOf(fields.input).filter(isRecord)) checkItem(item, azure, storage)
@@ -27,13 +27,13 @@ export function checkFiles(value: unknown, storage: Storage): void {
 function checkItem({ id, type, role, encrypted_content: encrypted }: Fields, azure: boolean, storage: Storage): void {
   if (typeof encrypted === 'string') {
     if (storage.sealed(encrypted)) return
-    throw new ApiError(400, 'invalid_encrypted_content', 'The encrypted content could not be verified.')
+    throw new HttpError(400, 'invalid_encrypted_content', 'The encrypted content could not be verified.')
   }
   if (typeof id !== 'string') return
   if (!storage.issued(id)) {
     if (!azure) throw noSuchThing('Item', id)
     const message = `The requested item '${id}' was created under a different Azure OpenAI resource. Use the same resource that created the item to access it.`
-    throw new ApiError(400, null, message)
+    throw new HttpError(400, null, message)
   }
   const carriesNoContent = type === 'item_reference' || type === 'reasoning' || (type == null && role == null)
   if (carriesNoContent) storage.get('Item', id)

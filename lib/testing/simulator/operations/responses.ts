@@ -1,4 +1,4 @@
-import { listOf, type Fields } from '../call.js'
+import { listOf, type Fields } from '../request.js'
 import { badParameter } from '../replies.js'
 import type { Storage } from '../storage.js'
 import { unixTime, type Inference } from './operation.js'

@@ -1,6 +1,6 @@
 // The stand-in for a model and its tokenizer.
 import { isRecord } from '../../../config/values.js'
-import type { Fields } from '../call.js'
+import type { Fields } from '../request.js'
 import { badParameter } from '../replies.js'
 
 const CHARACTERS_PER_TOKEN = 4

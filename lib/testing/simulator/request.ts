@@ -1,11 +1,11 @@
 import type { IncomingHttpHeaders } from 'node:http'
 import { isRecord } from '../../config/values.js'
-import { ApiError } from './replies.js'
+import { HttpError } from './replies.js'
 
 export type Fields = Record<string, unknown>
 
 /** A request, with its dialect taken off. */
-export interface Call {
+export interface ParsedRequest {
   method: string
   azure: boolean
   /** Such as `/chat/completions` or `/files/file-1`. Empty when the path is none of the API's. */
@@ -16,21 +16,21 @@ export interface Call {
   /** The JSON object or the multipart fields. */
   fields: Fields
   /** Set when the body could not be read. */
-  malformed?: ApiError
+  malformed?: HttpError
 }
 
 const DIALECT = /^(?:(?<azure>\/openai)(?:(?<v1>\/v1)|\/deployments\/(?<name>[^/]+))?|\/v1)(?<operation>\/.+)$/
 
-export async function readCall(
+export async function parseRequest(
   request: { method: string; path: string; headers: IncomingHttpHeaders; body: Buffer },
   prefix: string,
-): Promise<Call> {
+): Promise<ParsedRequest> {
   const [path = '', search] = request.path.split(/\?(.*)/s)
   const query = new URLSearchParams(search)
   const parts = (path.startsWith(prefix) && DIALECT.exec(path.slice(prefix.length))?.groups) || {}
   const azure = parts.azure !== undefined
   const lacksVersion = azure && !parts.v1 && !query.get('api-version')
-  const call: Call = {
+  const call: ParsedRequest = {
     method: request.method,
     azure,
     operation: lacksVersion ? '' : (parts.operation ?? ''),
@@ -43,7 +43,11 @@ export async function readCall(
     call.fields = await readFields(request.body, request.headers['content-type'] ?? '')
     if (typeof call.fields.model === 'string') call.deployment ??= call.fields.model
   } catch {
-    call.malformed = new ApiError(400, null, 'We could not parse your request. Send a JSON object or a multipart form.')
+    call.malformed = new HttpError(
+      400,
+      null,
+      'We could not parse your request. Send a JSON object or a multipart form.',
+    )
   }
   return call
 }
