@@ -1,7 +1,5 @@
 // A hit beside an uncached loopback call, and the time of a hit as the store grows.
-import { fork } from 'node:child_process'
 import { randomInt } from 'node:crypto'
-import { once } from 'node:events'
 import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { availableParallelism, cpus, loadavg, tmpdir } from 'node:os'
 import { join } from 'node:path'
@@ -20,8 +18,11 @@ import {
 } from '../../lib/cache/index.js'
 import { keyOf } from '../../lib/cache/keys.js'
 import { ScriptedDispatcher } from '../../lib/testing/index.js'
+import { build } from '../support/build.js'
+import { Child } from '../support/child.js'
 import { formatTable } from '../support/table.js'
 import { embed, embeddingReply, embeddingRequest, timeInTurns, type Case } from './calls.js'
+import type { ServerCommands } from './server.js'
 
 const CALLS = 2000
 const SIZES = [10_000, 100_000]
@@ -34,10 +35,10 @@ async function report(title: string, cases: Case[]): Promise<void> {
 }
 
 async function hitBesideCall(directory: string): Promise<void> {
-  const server = fork(new URL('server.ts', import.meta.url))
+  const server = new Child<ServerCommands>(build({ server: new URL('server.ts', import.meta.url) }).server)
   const agent = new Agent()
   try {
-    const origin = `http://127.0.0.1:${(await once(server, 'message'))[0]}`
+    const origin = await server.ask('listen', embeddingReply(1536))
     const hit = async (name: string, options: ResponseCacheOptions): Promise<Case> => {
       const cached = agent.compose(responseCache(options))
       await embed(cached, origin, 0, 'miss')
@@ -54,7 +55,7 @@ async function hitBesideCall(directory: string): Promise<void> {
       await hit('hit, FileStore, JSON', { store: new FileStore({ directory }) }),
     ])
   } finally {
-    server.kill()
+    server.stop()
     await agent.close()
   }
 }

@@ -1,7 +1,7 @@
 import { readBackends } from '../../lib/config/backends.js'
 import { invalid, isRecord, readLine, readObject } from '../../lib/config/values.js'
 import { InvalidOptionError } from '../../lib/index.js'
-import { UsageError } from './errors.js'
+import { UsageError } from '../support/errors.js'
 import type { Fleet, TokenProvider } from './fleet.js'
 import { readJsonFile } from './json-file.js'
 

@@ -1,4 +1,4 @@
-import { RunError } from './errors.js'
+import { RunError } from '../support/errors.js'
 import type { TokenProvider } from './fleet.js'
 
 const SIGN_IN_TIMEOUT_MS = 60_000

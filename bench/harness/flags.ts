@@ -1,7 +1,5 @@
-import { resolve } from 'node:path'
-import { parseArgs } from 'node:util'
 import { readLine, readNumber } from '../../lib/config/values.js'
-import { UsageError } from './errors.js'
+import { parseFlags, readCount } from '../support/flags.js'
 
 const SIMULATED_LOAD = { requests: 300, concurrency: 12 }
 // Real requests cost money.
@@ -55,33 +53,17 @@ export interface Flags {
 }
 
 export function readFlags(args: string[], env: NodeJS.ProcessEnv): Flags | 'help' {
-  const startedByNpm = env.npm_lifecycle_event === 'start'
-  // Without the "--", npm keeps a flag for itself, and the run would quietly go on with defaults.
-  const swallowed = ['backends', 'model', 'requests', 'concurrency', 'pause'].find((name) => env[`npm_config_${name}`])
-  if (startedByNpm && swallowed) throw new UsageError(`Put "--" before the options: npm start -- --${swallowed} ...`)
-
-  const values = parse(args)
+  const { values, path } = parseFlags('start', OPTIONS, args, env)
   if (values.help) return 'help'
   const load = values.backends === undefined ? SIMULATED_LOAD : REAL_LOAD
-  // npm runs scripts from the package's root, but a path is meant from where it was typed.
-  const directory = (startedByNpm && env.INIT_CWD) || '.'
   return {
-    backendsFile:
-      values.backends === undefined ? undefined : resolve(directory, readLine(values.backends, '--backends')),
+    backendsFile: path('backends', values.backends),
     model: readLine(values.model, '--model'),
-    requests: readNumber(values.requests, '--requests', { min: 1, max: 1_000_000, whole: true }) ?? load.requests,
+    requests: readCount('requests', values.requests, 1_000_000) ?? load.requests,
     concurrency:
-      readNumber(values.concurrency, '--concurrency', { min: 1, max: 1000, whole: true }) ?? load.concurrency,
+      readCount('concurrency', values.concurrency, 1000) ?? load.concurrency,
     pauseSeconds: readNumber(values.pause, '--pause', { max: 3600 }) ?? 0,
     apiVersion: readLine(values['api-version'], '--api-version'),
     scope: readLine(values.scope, '--scope'),
-  }
-}
-
-function parse(args: string[]): ReturnType<typeof parseArgs<{ options: typeof OPTIONS }>>['values'] {
-  try {
-    return parseArgs({ args, options: OPTIONS }).values
-  } catch (error) {
-    throw new UsageError(`${(error as Error).message}\nSee: npm start -- --help`)
   }
 }

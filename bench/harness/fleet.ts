@@ -1,6 +1,6 @@
 import { readBackends, type BackendConfig } from '../../lib/config/backends.js'
 import type { BackendOptions } from '../../lib/index.js'
-import { UsageError } from './errors.js'
+import { UsageError } from '../support/errors.js'
 
 export type TokenProvider = () => Promise<string>
 

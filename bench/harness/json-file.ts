@@ -1,6 +1,7 @@
 import { readFile } from 'node:fs/promises'
+import { createRequire } from 'node:module'
 import { codeOf } from '../../lib/errors.js'
-import { UsageError } from './errors.js'
+import { UsageError } from '../support/errors.js'
 
 const READ_ERRORS: Record<string, string> = {
   ENOENT: 'there is no such file',
@@ -37,8 +38,9 @@ function decode(bytes: Buffer): string {
 }
 
 /** The reader of tsconfig.json takes comments. Its errors, unlike JSON.parse's, give a place and quote no secret. */
-async function parseLeniently(text: string): Promise<unknown> {
-  const { default: ts } = await import('typescript')
+function parseLeniently(text: string): unknown {
+  // import() would take seconds to scan so large a module for its exports.
+  const ts = createRequire(import.meta.url)('typescript') as typeof import('typescript')
   // It wants an object at the top.
   const { config, error } = ts.parseConfigFileTextToJson('backends.json', `{"value":\n${text}\n}`)
   if (!error) return (config as { value: unknown }).value

@@ -1,6 +1,6 @@
 import { MAX_MODELS } from '../../lib/routing/backend.js'
-import { Child } from '../overhead/child.js'
-import { build } from './build.js'
+import { build } from '../support/build.js'
+import { Child } from '../support/child.js'
 import { inMib, MIB } from './gauges.js'
 import type { ServerCommands } from './server.js'
 import type { Transfer, WorkerCommands } from './worker.js'
@@ -16,9 +16,9 @@ export class Lab {
   readonly #url: Promise<string>
 
   constructor() {
-    const [worker, server] = build(new URL('worker.ts', import.meta.url), new URL('server.ts', import.meta.url))
-    this.#workerScript = worker!
-    this.#server = new Child(server!, process.execPath)
+    const { worker, server } = build({ worker: new URL('worker.ts', import.meta.url), server: new URL('server.ts', import.meta.url) })
+    this.#workerScript = worker
+    this.#server = new Child(server)
     this.#url = this.#server.ask('listen')
   }
 
@@ -49,7 +49,7 @@ export class Lab {
   }
 
   async #run<Result>(job: (worker: Child<WorkerCommands>, url: string) => Promise<Result>): Promise<Result> {
-    const worker = new Child<WorkerCommands>(this.#workerScript, process.execPath)
+    const worker = new Child<WorkerCommands>(this.#workerScript)
     try {
       return await job(worker, await this.#url)
     } finally {

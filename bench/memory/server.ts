@@ -1,9 +1,8 @@
 // The backend, in a process of its own.
-import { once } from 'node:events'
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http'
-import type { AddressInfo } from 'node:net'
 import { pipeline } from 'node:stream/promises'
-import { answerParent } from '../overhead/child.js'
+import { answerParent } from '../support/child.js'
+import { listen } from '../support/listen.js'
 import { payload, readSlowly, type Format } from './payload.js'
 
 let bytesSent = 0
@@ -31,12 +30,11 @@ async function answer(request: IncomingMessage, response: ServerResponse): Promi
 }
 
 const commands = {
-  async listen(): Promise<string> {
+  listen(): Promise<string> {
     const server = createServer({ requestTimeout: 0, keepAliveTimeout: 600_000 }, (request, response) => {
       answer(request, response).catch(() => response.destroy())
     })
-    await once(server.listen(0, '127.0.0.1'), 'listening')
-    return `http://127.0.0.1:${(server.address() as AddressInfo).port}`
+    return listen(server)
   },
 }
 

@@ -3,7 +3,7 @@ import { Readable } from 'node:stream'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { Agent, request, type Dispatcher } from 'undici'
 import { createFetch, LoadBalancer } from '../../lib/index.js'
-import { answerParent } from '../overhead/child.js'
+import { answerParent } from '../support/child.js'
 import { liveBytes, peakRss } from './gauges.js'
 import { BOUNDARY, payload, readSlowly, type Format } from './payload.js'
 

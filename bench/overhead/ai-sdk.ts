@@ -1,5 +1,5 @@
 // These packages are installed only in the scratch project, so the little that we use of them is typed here.
-import type { Send, Setup } from './contenders.js'
+import type { Send, Setup } from './call.js'
 
 interface Packages {
   ai: {

@@ -2,17 +2,7 @@
 import type { ClientOptions } from 'openai'
 import type { Dispatcher } from 'undici'
 import { aiFallback, aiSdk } from './ai-sdk.js'
-import { ASK } from './cases.js'
-
-export interface Setup {
-  origins: string[]
-  prompt: string
-  stream: boolean
-  failover: boolean
-}
-
-/** Makes one call with these extra headers, and reports the answer's text as it arrives. */
-export type Send = (headers: Record<string, string>, onText: (text: string) => void) => Promise<void>
+import { ASK, type Send, type Setup } from './call.js'
 
 export interface Contender {
   title: string

@@ -13,7 +13,7 @@ export function reportProfile(file: string, profile: Profiler.Profile): void {
 type Frame = Profiler.ProfileNode['callFrame']
 
 function fileOf({ url }: Frame): string {
-  return url.replace(/^.*\/(build|node_modules)\//, '') || '(native)'
+  return url.replace(/^.*\/(build-\w+|node_modules)\//, '') || '(native)'
 }
 
 function topShares(title: string, nodes: Profiler.ProfileNode[], keyOf: (frame: Frame) => string): string {

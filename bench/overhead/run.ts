@@ -1,5 +1,5 @@
+import { Child } from '../support/child.js'
 import { CASES, type Case, type CaseName } from './cases.js'
-import { Child } from './child.js'
 import { CONTENDERS, type Contender, type ContenderName } from './contenders.js'
 import { reportProfile } from './profile.js'
 import type { ServerCommands } from './server.js'

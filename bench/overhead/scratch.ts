@@ -3,26 +3,29 @@ import { execFileSync, execSync } from 'node:child_process'
 import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
-import { fileURLToPath } from 'node:url'
+import { build, CACHE } from '../support/build.js'
 
-const HERE = fileURLToPath(new URL('.', import.meta.url))
-const PROJECT = join(HERE, '../../node_modules/.cache/bench-overhead')
+const PROJECT = join(CACHE, 'bench-overhead')
 
 const AI_SDK = { ai: '7.1.5', 'ai-fallback': '3.0.0', '@ai-sdk/openai': '4.0.133', zod: '4.6.7' }
 const NEWER_NODE = '24.23.0'
 
-/** Compiles the library and the benchmark's processes, and returns where their scripts are. */
-export function build(): { worker: string; server: string } {
-  const outDir = join(PROJECT, 'build')
-  const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
-  execFileSync(process.execPath, [tsc, '-p', HERE, '--outDir', outDir], { stdio: 'inherit' })
-  writeFileSync(join(outDir, 'package.json'), '{ "type": "module" }')
-  return { worker: join(outDir, 'bench/overhead/worker.js'), server: join(outDir, 'bench/overhead/server.js') }
+/** Compiles the library and the benchmark's processes, to run on this version of undici or else the checkout's. */
+export function buildScripts(undici: string | undefined): { worker: string; server: string; undiciVersion: string } {
+  const project = undici === undefined ? PROJECT : join(PROJECT, `undici-${undici}`)
+  if (undici !== undefined) install(project, { undici })
+  const scripts = build({ worker: new URL('worker.ts', import.meta.url), server: new URL('server.ts', import.meta.url) }, project)
+  const { version } = createRequire(scripts.worker)('undici/package.json') as { version: string }
+  return { ...scripts, undiciVersion: version }
 }
 
 /** Installs the AI SDK, and returns a Node that it supports: `node` itself if that is new enough. */
 export function installAiSdk(node: string): string {
   install(PROJECT, AI_SDK)
+  return atLeastNode22(node)
+}
+
+export function atLeastNode22(node: string): string {
   return parseInt(execFileSync(node, ['-p', 'process.versions.node']).toString()) >= 22 ? node : installNewerNode()
 }
 

@@ -1,9 +1,8 @@
 // The backends, in a process of their own. They do as little as they can, so that the client is what is measured.
-import { once } from 'node:events'
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http'
-import type { AddressInfo } from 'node:net'
-import { ASK, TOKEN, TOKEN_INTERVAL_MS, TOKENS } from './cases.js'
-import { answerParent } from './child.js'
+import { answerParent } from '../support/child.js'
+import { listen } from '../support/listen.js'
+import { ASK, TOKEN, TOKEN_INTERVAL_MS, TOKENS } from './call.js'
 
 const HEADERS = {
   'x-request-id': 'req_5f0c3d1e9a7b4c62b8d4e6f1a2c3b4d5',
@@ -71,12 +70,11 @@ function play(streams: ServerResponse[]): void {
   }, TOKEN_INTERVAL_MS)
 }
 
-async function listenOnce(): Promise<string> {
+function listenOnce(): Promise<string> {
   const server = createServer((req, res) => req.resume().on('end', () => answer(req, res)))
   // Connections must outlast the other contenders' rounds.
   server.keepAliveTimeout = 600_000
-  await once(server.listen({ port: 0, host: '127.0.0.1', backlog: 4096 }), 'listening')
-  return `http://127.0.0.1:${(server.address() as AddressInfo).port}`
+  return listen(server)
 }
 
 const commands = {

@@ -2,9 +2,10 @@
 import { get } from 'node:http'
 import { Session } from 'node:inspector/promises'
 import type { Profiler } from 'node:inspector'
-import { ASK, TOKEN, TOKENS, type Case } from './cases.js'
-import { answerParent } from './child.js'
-import { CONTENDERS, type ContenderName, type Send } from './contenders.js'
+import { answerParent } from '../support/child.js'
+import { ASK, TOKEN, TOKENS, type Send } from './call.js'
+import type { Case } from './cases.js'
+import { CONTENDERS, type ContenderName } from './contenders.js'
 
 export interface Round {
   wallMs: number

@@ -1,10 +1,9 @@
 // The misbehaving backends, in a process of their own.
-import { once } from 'node:events'
 import { createServer, type IncomingMessage, type ServerResponse } from 'node:http'
-import type { AddressInfo } from 'node:net'
 import { setImmediate as nextTurn } from 'node:timers/promises'
 import { constants, gzipSync } from 'node:zlib'
-import { answerParent } from '../overhead/child.js'
+import { answerParent } from '../support/child.js'
+import { listen } from '../support/listen.js'
 import { answerParts, BACKENDS, dice, errorBody, errorStream, pick, signature } from './script.js'
 
 const RESTART_EVERY = 700
@@ -63,7 +62,7 @@ function compress(parts: string[]): Buffer[] {
   return [bytes.subarray(0, bytes.length >> 1), bytes.subarray(bytes.length >> 1)]
 }
 
-async function listen(name: string): Promise<string> {
+function startBackend(name: string): Promise<string> {
   let upAt = 0
   // Node's own timeouts are off, so that a connection which the balancer leaks stays open to be counted.
   const server = createServer({ requestTimeout: 0, keepAliveTimeout: 0 }, (request, response) => {
@@ -75,14 +74,13 @@ async function listen(name: string): Promise<string> {
     server.closeAllConnections()
   })
   server.on('connection', (socket) => performance.now() < upAt && socket.resetAndDestroy())
-  await once(server.listen(0, '127.0.0.1'), 'listening')
-  return `http://127.0.0.1:${(server.address() as AddressInfo).port}`
+  return listen(server)
 }
 
 const commands = {
   start(givenSeed: number): Promise<string[]> {
     seed = givenSeed
-    return Promise.all(BACKENDS.map(listen))
+    return Promise.all(BACKENDS.map(startBackend))
   },
   /** Ends the faults, and tells how many of each there were. */
   calm(): Record<Mishap, number> {

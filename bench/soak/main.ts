@@ -2,11 +2,11 @@
 // The seed fixes each request's plan and each backend's answer to it. How they interleave is up to the machine.
 import { setMaxListeners } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
-import { parseArgs } from 'node:util'
 import { readNumber } from '../../lib/config/values.js'
-import { build } from '../memory/build.js'
 import { inMib, liveBytes, MIB } from '../memory/gauges.js'
-import { Child } from '../overhead/child.js'
+import { build } from '../support/build.js'
+import { Child } from '../support/child.js'
+import { parseFlags, readCount } from '../support/flags.js'
 import { formatTable } from '../support/table.js'
 import type { BackendCommands } from './backends.js'
 import { lifelongSignal, SOUND_OUTCOMES, WAYS, WRONG_OUTCOMES, type Outcome } from './call.js'
@@ -19,11 +19,11 @@ const MAX_GROWTH = 4 * MIB
 const SETTLE_MS = 20_000
 const CALM_REQUESTS = 100
 
-const { values } = parseArgs({ options: { requests: { type: 'string' }, seed: { type: 'string' } } })
-const requests = readNumber(values.requests, '--requests', { min: 1, whole: true }) ?? 100_000
+const { values } = parseFlags('bench:soak', { requests: { type: 'string' }, seed: { type: 'string' } })
+const requests = readCount('requests', values.requests) ?? 100_000
 const seed = readNumber(values.seed, '--seed', { whole: true }) ?? 1
 
-const backends = new Child<BackendCommands>(build(new URL('backends.ts', import.meta.url))[0]!, process.execPath)
+const backends = new Child<BackendCommands>(build({ script: new URL('backends.ts', import.meta.url) }).script)
 const load = new Load(await backends.ask('start', seed), seed)
 const census = new Census()
 const faults: string[] = []

@@ -112,7 +112,7 @@ t.test('a provisioned deployment gives back unused max_tokens, but not used ones
 t.test("sped up, the SDK's retry gets through an hour's wait", async (t) => {
   const { simulator, classic } = await setUp(t, {
     deployments: { chat: { type: 'provisioned', tokensPerMinute: 100 } },
-    speed: 3600,
+    speed: 72_000,
   })
   await classic.chat.completions.create({ ...hello, metadata: { output_tokens: '6000' } })
   await classic.chat.completions.create(hello, { maxRetries: 2 })

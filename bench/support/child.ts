@@ -2,12 +2,12 @@ import { fork, type ChildProcess } from 'node:child_process'
 
 type Commands = Record<string, (argument: never) => unknown>
 
-/** A child process that is asked one thing at a time. */
+/** A child process that runs a script from `build`, and is asked one thing at a time. */
 export class Child<C extends Commands> {
   readonly #process: ChildProcess
   readonly #exited: Promise<never>
 
-  constructor(script: string, execPath: string) {
+  constructor(script: string, execPath = process.execPath) {
     this.#process = fork(script, { execPath, execArgv: [] })
     this.#exited = new Promise((_resolve, reject) => {
       this.#process.on('error', reject).on('exit', (code) => reject(new Error(`${script} exited with ${code}`)))
