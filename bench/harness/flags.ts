@@ -60,8 +60,7 @@ export function readFlags(args: string[], env: NodeJS.ProcessEnv): Flags | 'help
     backendsFile: path('backends', values.backends),
     model: readLine(values.model, '--model'),
     requests: readCount('requests', values.requests, 1_000_000) ?? load.requests,
-    concurrency:
-      readCount('concurrency', values.concurrency, 1000) ?? load.concurrency,
+    concurrency: readCount('concurrency', values.concurrency, 1000) ?? load.concurrency,
     pauseSeconds: readNumber(values.pause, '--pause', { max: 3600 }) ?? 0,
     apiVersion: readLine(values['api-version'], '--api-version'),
     scope: readLine(values.scope, '--scope'),

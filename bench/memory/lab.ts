@@ -16,7 +16,10 @@ export class Lab {
   readonly #url: Promise<string>
 
   constructor() {
-    const { worker, server } = build({ worker: new URL('worker.ts', import.meta.url), server: new URL('server.ts', import.meta.url) })
+    const { worker, server } = build({
+      worker: new URL('worker.ts', import.meta.url),
+      server: new URL('server.ts', import.meta.url),
+    })
     this.#workerScript = worker
     this.#server = new Child(server)
     this.#url = this.#server.ask('listen')

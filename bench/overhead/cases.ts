@@ -31,4 +31,3 @@ export const CASES = {
 } satisfies Record<string, Case>
 
 export type CaseName = keyof typeof CASES
-

@@ -53,7 +53,9 @@ async function main(): Promise<void> {
   const plan: Plan = { ...turns, contenders, node, aiSdkNode, profile: flags.profile, scripts }
 
   console.log(`${cpus()[0]?.model}, ${availableParallelism()} cores, load ${loadavg()[0]?.toFixed(1)} at the start`)
-  console.log(`undici ${undiciVersion}. Median (lowest-highest) of ${plan.rounds} interleaved rounds. CPU is the client process's alone.`)
+  console.log(
+    `undici ${undiciVersion}. Median (lowest-highest) of ${plan.rounds} interleaved rounds. CPU is the client process's alone.`,
+  )
   if (plan.profile) console.log('The profiler is on, and adds to every figure.')
   const results: Result[] = []
   for (const name of cases) {

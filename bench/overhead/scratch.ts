@@ -14,7 +14,10 @@ const NEWER_NODE = '24.23.0'
 export function buildScripts(undici: string | undefined): { worker: string; server: string; undiciVersion: string } {
   const project = undici === undefined ? PROJECT : join(PROJECT, `undici-${undici}`)
   if (undici !== undefined) install(project, { undici })
-  const scripts = build({ worker: new URL('worker.ts', import.meta.url), server: new URL('server.ts', import.meta.url) }, project)
+  const scripts = build(
+    { worker: new URL('worker.ts', import.meta.url), server: new URL('server.ts', import.meta.url) },
+    project,
+  )
   const { version } = createRequire(scripts.worker)('undici/package.json') as { version: string }
   return { ...scripts, undiciVersion: version }
 }

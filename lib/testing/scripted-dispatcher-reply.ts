@@ -2,6 +2,7 @@ import { STATUS_CODES } from 'node:http'
 import { invalid, isRecord, readNumber, readObject } from '../config/values.js'
 import type { ReplyHead } from '../http/caller.js'
 import { toHeaderMap } from '../http/headers.js'
+import { encodeBody, encodeEvent } from './encode.js'
 
 export interface ScriptedResponse {
   /** Default 200. */
@@ -36,18 +37,9 @@ export function prepareReply(response: unknown): PreparedReply {
 
   const status = readNumber(given.status, 'reply.status', { min: 200, max: 599, whole: true }) ?? 200
   const headers = toHeaderMap(given.headers as Record<string, string> | undefined)
-  const isRaw = typeof body === 'string' || body instanceof Uint8Array
-  if (events) headers['content-type'] ??= 'text/event-stream'
-  else if (body !== undefined && !isRaw) headers['content-type'] ??= 'application/json'
-
-  const parts = events?.map(eventText) ?? [isRaw ? body : (JSON.stringify(body) ?? '')]
+  const { content, contentType } = encodeBody(body)
+  if (events || contentType) headers['content-type'] ??= contentType ?? 'text/event-stream'
+  const parts = events?.map(encodeEvent) ?? [content]
   const chunks = parts.map((part) => Buffer.from(part)).filter((chunk) => chunk.length > 0)
   return { head: { status, statusText: STATUS_CODES[status] ?? '', headers }, chunks, error }
-}
-
-// The Responses API names each event after its type.
-function eventText(event: unknown): string {
-  const name = isRecord(event) && typeof event.type === 'string' ? `event: ${event.type}\n` : ''
-  const lines = (typeof event === 'string' ? event : JSON.stringify(event)).split(/\r\n|\r|\n/)
-  return `${name}${lines.map((line) => `data: ${line}\n`).join('')}\n`
 }

@@ -1,33 +1,34 @@
 import type { ServerResponse } from 'node:http'
 import { MAX_TIMER_MS } from '../../config/values.js'
+import { encodeBody } from '../encode.js'
 import type { Clock } from './clock.js'
-import type { HttpResponse, ResponseHeaders } from './replies.js'
+import type { HttpReply, ReplyHeaders } from './replies.js'
 
 /** The way back to one caller. Every wait ends when the caller leaves. */
 export class Connection {
   readonly #response: ServerResponse
-  readonly #clock: Clock
+  readonly clock: Clock
 
   constructor(response: ServerResponse, clock: Clock) {
     this.#response = response
-    this.#clock = clock
+    this.clock = clock
   }
 
   get closed(): boolean {
     return this.#response.destroyed
   }
 
-  addHeaders(headers: ResponseHeaders = {}): void {
+  addHeaders(headers: ReplyHeaders = {}): void {
     for (const [name, value] of Object.entries(headers)) this.#response.setHeader(name, value)
   }
 
-  send({ status, headers, body = '' }: HttpResponse): void {
+  send({ status, headers, body }: HttpReply): void {
     if (this.closed) return
-    const raw = typeof body === 'string' || body instanceof Uint8Array
-    if (!raw) this.addHeaders({ 'content-type': 'application/json' })
+    const { content, contentType } = encodeBody(body)
+    if (contentType) this.addHeaders({ 'content-type': contentType })
     this.addHeaders(headers)
     this.#response.statusCode = status
-    this.#response.end(raw ? body : JSON.stringify(body))
+    this.#response.end(content)
   }
 
   async write(text: string): Promise<void> {
@@ -55,7 +56,7 @@ export class Connection {
 
   /** Aiming at a time, not a duration, keeps a long stream on pace though timers are coarse. */
   async sleepUntil(simulatedTime: number): Promise<void> {
-    const realMs = this.#clock.realMs(simulatedTime - this.#clock.now())
+    const realMs = this.clock.realMs(simulatedTime - this.clock.now())
     if (realMs >= 0.5) await this.#until('close', Math.min(Math.ceil(realMs), MAX_TIMER_MS))
   }
 

@@ -1,10 +1,9 @@
-import type { IncomingHttpHeaders } from 'node:http'
 import type { Settings } from './options.js'
 import { HttpError } from './replies.js'
+import type { ApiRequest } from './request.js'
 
 /** Every credential that is sent must be right, so that a stray one shows up in tests. */
-export function checkCredentials(headers: IncomingHttpHeaders, azure: boolean, settings: Settings): void {
-  const { acceptsKey, acceptsToken } = settings
+export function checkCredentials({ headers, azure }: ApiRequest, { acceptsKey, acceptsToken }: Settings): void {
   if (!acceptsKey && !acceptsToken) return
 
   const checks: unknown[] = []

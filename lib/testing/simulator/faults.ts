@@ -9,7 +9,7 @@ import {
   readNumber,
   readObject,
 } from '../../config/values.js'
-import type { ParsedRequest } from './request.js'
+import type { ApiRequest } from './request.js'
 
 interface FaultFilter {
   /** Only requests for this deployment. */
@@ -111,9 +111,9 @@ export class FaultScript {
     this.#pending = []
   }
 
-  take(call: ParsedRequest, path: string, now: number): Fault | undefined {
+  take(call: ApiRequest, now: number): Fault | undefined {
     this.#pending = this.#pending.filter(({ timesLeft, endsAt = Infinity }) => timesLeft > 0 && now < endsAt)
-    const next = this.#pending.find(({ fault }) => fits(fault, call, path))
+    const next = this.#pending.find(({ fault }) => fits(fault, call))
     if (!next) return undefined
     next.timesLeft--
     if (next.fault.kind !== 'throttle') return next.fault
@@ -123,11 +123,11 @@ export class FaultScript {
   }
 }
 
-function fits(fault: Fault, call: ParsedRequest, path: string): boolean {
+function fits(fault: Fault, call: ApiRequest): boolean {
   if (isStreamFault(fault) && call.fields.stream !== true) return false
   if (fault.deployment !== undefined && fault.deployment !== call.deployment) return false
   if (fault.method !== undefined && fault.method !== call.method) return false
-  return fault.path instanceof RegExp ? path.search(fault.path) >= 0 : path.includes(fault.path ?? '')
+  return fault.path instanceof RegExp ? call.path.search(fault.path) >= 0 : call.path.includes(fault.path ?? '')
 }
 
 const READERS = {

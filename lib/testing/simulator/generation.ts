@@ -12,15 +12,10 @@ function timeOf(tokenCount: number, pace: Pace): number {
   return pace.startedAt + pace.firstTokenMs + tokenCount * pace.perTokenMs
 }
 
-export async function generateWhole(
-  tokenCount: number,
-  pace: Pace,
-  connection: Connection,
-  now: () => number,
-): Promise<number> {
+export async function generateWhole(tokenCount: number, pace: Pace, connection: Connection): Promise<number> {
   await connection.sleepUntil(timeOf(tokenCount, pace))
   if (!connection.closed || pace.perTokenMs === 0) return tokenCount
-  return Math.max(0, Math.min(tokenCount, Math.floor((now() - timeOf(0, pace)) / pace.perTokenMs)))
+  return Math.max(0, Math.min(tokenCount, Math.floor((connection.clock.now() - timeOf(0, pace)) / pace.perTokenMs)))
 }
 
 export async function generateStream(

@@ -47,10 +47,7 @@ export interface SimulatorOptions {
   maxStored?: number | undefined
 }
 
-export interface Latency {
-  firstTokenMs: number
-  perTokenMs: number
-}
+export type Latency = Record<keyof LatencyOptions, number>
 
 export type LimitSettings =
   | { type: 'standard'; tokensPerMinute: number; requestsPerMinute: number; requestWindowMs: number }

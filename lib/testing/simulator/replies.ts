@@ -1,18 +1,18 @@
 import type { Clock } from './clock.js'
 import type { Rejection, Room } from './limits.js'
 
-export type ResponseHeaders = Record<string, string | string[]>
+export type ReplyHeaders = Record<string, string | string[]>
 
-export interface HttpResponse {
+export interface HttpReply {
   status: number
-  headers?: ResponseHeaders | undefined
+  headers?: ReplyHeaders | undefined
   /** Text and bytes are sent as they are, and anything else as JSON. */
   body?: unknown
 }
 
 /** Thrown from any depth to answer with an error. */
 export class HttpError extends Error {
-  readonly reply: HttpResponse
+  readonly reply: HttpReply
 
   constructor(status: number, code: string | null, message: string, param: string | null = null) {
     super(message)
@@ -41,7 +41,7 @@ export function noSuchDeployment(azure: boolean, name: string): HttpError {
 
 const EXCEEDED = { requests: 'call rate limit', tokens: 'token rate limit', utilization: 'provisioned throughput' }
 
-export function tooManyRequests({ cause, waitMs }: Rejection, azure: boolean, clock: Clock): HttpResponse {
+export function tooManyRequests({ cause, waitMs }: Rejection, azure: boolean, clock: Clock): HttpReply {
   const statedMs = clock.statedMs(waitMs)
   const seconds = Math.ceil(statedMs / 1000)
   const exceeded = `Requests to this deployment have exceeded its ${EXCEEDED[cause]}.`
@@ -56,8 +56,8 @@ export function tooManyRequests({ cause, waitMs }: Rejection, azure: boolean, cl
   return { status: 429, headers: { 'retry-after': `${seconds}`, 'retry-after-ms': `${statedMs}` }, body: { error } }
 }
 
-export function roomHeaders(room: Room, azure: boolean, clock: Clock): ResponseHeaders {
-  const headers: ResponseHeaders = {}
+export function roomHeaders(room: Room, azure: boolean, clock: Clock): ReplyHeaders {
+  const headers: ReplyHeaders = {}
   for (const unit of ['requests', 'tokens'] as const) {
     const allowance = room[unit]
     if (!allowance) continue

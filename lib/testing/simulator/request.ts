@@ -4,9 +4,16 @@ import { HttpError } from './replies.js'
 
 export type Fields = Record<string, unknown>
 
-/** A request, with its dialect taken off. */
-export interface ParsedRequest {
+export interface RawRequest {
   method: string
+  /** As it arrived, with the prefix and the query. */
+  path: string
+  headers: IncomingHttpHeaders
+  body: Buffer
+}
+
+/** A request, with its dialect taken off. */
+export interface ApiRequest extends RawRequest {
   azure: boolean
   /** Such as `/chat/completions` or `/files/file-1`. Empty when the path is none of the API's. */
   operation: string
@@ -21,23 +28,14 @@ export interface ParsedRequest {
 
 const DIALECT = /^(?:(?<azure>\/openai)(?:(?<v1>\/v1)|\/deployments\/(?<name>[^/]+))?|\/v1)(?<operation>\/.+)$/
 
-export async function parseRequest(
-  request: { method: string; path: string; headers: IncomingHttpHeaders; body: Buffer },
-  prefix: string,
-): Promise<ParsedRequest> {
+export async function parseRequest(request: RawRequest, prefix: string): Promise<ApiRequest> {
   const [path = '', search] = request.path.split(/\?(.*)/s)
   const query = new URLSearchParams(search)
   const parts = (path.startsWith(prefix) && DIALECT.exec(path.slice(prefix.length))?.groups) || {}
   const azure = parts.azure !== undefined
   const lacksVersion = azure && !parts.v1 && !query.get('api-version')
-  const call: ParsedRequest = {
-    method: request.method,
-    azure,
-    operation: lacksVersion ? '' : (parts.operation ?? ''),
-    query,
-    deployment: undefined,
-    fields: {},
-  }
+  const operation = lacksVersion ? '' : (parts.operation ?? '')
+  const call: ApiRequest = { ...request, azure, operation, query, deployment: undefined, fields: {} }
   try {
     call.deployment = parts.name && decodeURIComponent(parts.name)
     call.fields = await readFields(request.body, request.headers['content-type'] ?? '')

@@ -1,5 +1,4 @@
-import type { IncomingHttpHeaders } from 'node:http'
-import type { ParsedRequest } from './request.js'
+import type { ApiRequest } from './request.js'
 import type { Clock } from './clock.js'
 import type { Connection } from './connection.js'
 import { checkCredentials } from './credentials.js'
@@ -9,14 +8,7 @@ import { generateStream, generateWhole } from './generation.js'
 import { findOperation } from './operations/index.js'
 import type { Context, Inference } from './operations/operation.js'
 import type { Settings } from './options.js'
-import {
-  HttpError,
-  badParameter,
-  noSuchDeployment,
-  roomHeaders,
-  tooManyRequests,
-  type HttpResponse,
-} from './replies.js'
+import { HttpError, badParameter, noSuchDeployment, roomHeaders, tooManyRequests, type HttpReply } from './replies.js'
 import { Storage } from './storage.js'
 
 /** Takes a call through faults, credentials and limits to its answer. */
@@ -33,15 +25,14 @@ export class Service {
     this.#context = { name: settings.name, storage: new Storage(settings.maxStored), deployments: this.deployments }
   }
 
-  async serve(call: ParsedRequest, headers: IncomingHttpHeaders, connection: Connection, fault?: Fault): Promise<void> {
+  async serve(call: ApiRequest, connection: Connection, fault?: Fault): Promise<void> {
     if (fault?.kind === 'reset' && !fault.afterWork) return connection.reset()
     if (fault?.kind === 'stall' && fault.afterTokens === undefined) return connection.stall()
     if (fault?.kind === 'delay') await connection.sleepUntil(this.#clock.now() + fault.ms)
 
-    const reply = await this.#reply(call, headers, connection, fault).catch((error: unknown) =>
-      error instanceof HttpError
-        ? error.reply
-        : new HttpError(500, null, `The simulator failed: ${String(error)}`).reply,
+    const reply = await this.#reply(call, connection, fault).catch(
+      (error: unknown) =>
+        (error instanceof HttpError ? error : new HttpError(500, null, `The simulator failed: ${String(error)}`)).reply,
     )
     if (reply?.status === 429 && call.deployment) {
       const deployment = this.deployments.find(call.deployment)
@@ -52,18 +43,13 @@ export class Service {
   }
 
   /** Gives nothing when the answer was streamed. */
-  async #reply(
-    call: ParsedRequest,
-    headers: IncomingHttpHeaders,
-    connection: Connection,
-    fault?: Fault,
-  ): Promise<HttpResponse | undefined> {
+  async #reply(call: ApiRequest, connection: Connection, fault?: Fault): Promise<HttpReply | undefined> {
     if (fault?.kind === 'reply') return fault
     if (fault?.kind === 'throttle') {
       return tooManyRequests({ cause: 'tokens', waitMs: fault.waitMs }, call.azure, this.#clock)
     }
     const operation = findOperation(call)
-    checkCredentials(headers, call.azure, this.#settings)
+    checkCredentials(call, this.#settings)
     if (call.malformed) throw call.malformed
     if ('infer' in operation) return this.#infer(operation.infer, call, connection, fault)
     return { status: 200, body: await operation.manage(call, this.#context, operation.id) }
@@ -71,10 +57,10 @@ export class Service {
 
   async #infer(
     infer: Inference,
-    call: ParsedRequest,
+    call: ApiRequest,
     connection: Connection,
     fault?: Fault,
-  ): Promise<HttpResponse | undefined> {
+  ): Promise<HttpReply | undefined> {
     if (!call.deployment) throw badParameter('model', 'name a model or deployment.')
     const deployment = this.deployments.find(call.deployment)
     if (!deployment) throw noSuchDeployment(call.azure, call.deployment)
@@ -100,7 +86,7 @@ export class Service {
     const streamed = events && call.fields.stream === true && fault?.kind !== 'reset'
     const generated = streamed
       ? await generateStream(answer.tokens, events, pace, connection, fault && isStreamFault(fault) ? fault : undefined)
-      : await generateWhole(answer.tokens.length, pace, connection, () => this.#clock.now())
+      : await generateWhole(answer.tokens.length, pace, connection)
     stats.outputTokens += generated
     limit.correct(generated - reserved, this.#clock.now())
     return streamed ? undefined : { status: 200, body }

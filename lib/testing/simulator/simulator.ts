@@ -1,14 +1,8 @@
 import { once } from 'node:events'
-import {
-  createServer,
-  type IncomingHttpHeaders,
-  type IncomingMessage,
-  type Server,
-  type ServerResponse,
-} from 'node:http'
+import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http'
 import type { AddressInfo } from 'node:net'
 import { BoundedMap } from './bounded-map.js'
-import { parseRequest } from './request.js'
+import { parseRequest, type RawRequest } from './request.js'
 import { Clock } from './clock.js'
 import { Connection } from './connection.js'
 import type { DeploymentStats } from './deployment.js'
@@ -21,12 +15,7 @@ const HOST = '127.0.0.1'
 const MAX_BODY_BYTES = 128 * 2 ** 20
 const MAX_RECORDED_BYTES = 256 * 2 ** 20
 
-export interface RecordedRequest {
-  method: string
-  /** As it arrived, with the prefix and the query. */
-  path: string
-  headers: IncomingHttpHeaders
-  body: Buffer
+export interface RecordedRequest extends RawRequest {
   /** From the path, or else the body's `model`. */
   deployment: string | undefined
   /** Absent until a reply has begun, and so for ever after a reset. */
@@ -142,16 +131,13 @@ export class Simulator {
 
     const body = await readBody(request)
     if (!body) return connection.send(new HttpError(413, 'request_too_large', 'The body is over 128 MiB.').reply)
-    const { method = 'GET', url: path = '/', headers } = request
-    const call = await parseRequest({ method, path, headers, body }, this.#settings.prefix)
+    const raw = { method: request.method ?? 'GET', path: request.url ?? '/', headers: request.headers, body }
+    const call = await parseRequest(raw, this.#settings.prefix)
 
     this.#received++
     if (this.#settings.maxRecorded > 0) {
       const record = {
-        method,
-        path,
-        headers,
-        body,
+        ...raw,
         deployment: call.deployment,
         get status() {
           return response.headersSent ? response.statusCode : undefined
@@ -159,7 +145,7 @@ export class Simulator {
       }
       this.#recorded.set(this.#received, record, body.length)
     }
-    await this.#service.serve(call, headers, connection, this.#faults.take(call, path, this.#clock.now()))
+    await this.#service.serve(call, connection, this.#faults.take(call, this.#clock.now()))
   }
 }
 

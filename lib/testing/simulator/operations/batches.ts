@@ -1,7 +1,7 @@
 // A batch moves one step with each poll, so that a test needs no clock: validating, in_progress, completed.
 import { isRecord } from '../../../config/values.js'
-import type { ParsedRequest, Fields } from '../request.js'
-import { HttpError, badParameter, noSuchDeployment, type HttpResponse } from '../replies.js'
+import type { ApiRequest, Fields } from '../request.js'
+import { HttpError, badParameter, noSuchDeployment, type HttpReply } from '../replies.js'
 import type { Stored } from '../storage.js'
 import { chat } from './chat.js'
 import { embeddings } from './embeddings.js'
@@ -61,7 +61,7 @@ function inferenceFor(endpoint: unknown): Inference {
 }
 
 /** Batches have a quota of their own, so the deployments' limits and counters are left alone. */
-function run({ object: batch, content }: Stored, call: ParsedRequest, context: Context): Fields {
+function run({ object: batch, content }: Stored, call: ApiRequest, context: Context): Fields {
   const lines = readLines(String(content))
   if (!lines) return failure('invalid_json_line', `Expected 1 to ${MAX_LINES} lines, each a JSON object with a body.`)
 
@@ -89,7 +89,7 @@ function run({ object: batch, content }: Stored, call: ParsedRequest, context: C
   }
 }
 
-function runLine(infer: Inference, call: ParsedRequest & { deployment: string }, context: Context): HttpResponse {
+function runLine(infer: Inference, call: ApiRequest & { deployment: string }, context: Context): HttpReply {
   try {
     if (!context.deployments.find(call.deployment)) throw noSuchDeployment(call.azure, call.deployment)
     return { status: 200, body: infer(call, context).begin().body }

@@ -1,4 +1,5 @@
 import { isRecord } from '../../../config/values.js'
+import { encodeEvent } from '../../encode.js'
 import { listOf } from '../request.js'
 import { badParameter } from '../replies.js'
 import { unixTime, type EventStream, type Inference } from './operation.js'
@@ -41,16 +42,15 @@ export const chat: Inference = ({ fields, azure, deployment }, { name, storage }
 }
 
 function chatEvents(head: object, azure: boolean, finishReason: string, usage: object | undefined): EventStream {
-  const data = (value: object): string => `data: ${JSON.stringify(value)}\n\n`
-  const chunk = (rest: object): string => data({ ...head, object: 'chat.completion.chunk', ...rest })
+  const chunk = (rest: object): string => encodeEvent({ ...head, object: 'chat.completion.chunk', ...rest })
   const delta = (delta: object, reason: string | null = null): string =>
     chunk({ choices: [{ index: 0, delta, logprobs: null, finish_reason: reason }] })
   return {
     preamble: () =>
-      (azure ? data({ id: '', object: '', created: 0, model: '', choices: [], ...PROMPT_FILTER }) : '') +
+      (azure ? encodeEvent({ id: '', object: '', created: 0, model: '', choices: [], ...PROMPT_FILTER }) : '') +
       delta({ role: 'assistant', content: '', refusal: null }),
     token: (content) => delta({ content }),
-    ending: () => delta({}, finishReason) + (usage ? chunk({ choices: [], usage }) : '') + 'data: [DONE]\n\n',
-    failure: (error) => data({ error }),
+    ending: () => delta({}, finishReason) + (usage ? chunk({ choices: [], usage }) : '') + encodeEvent('[DONE]'),
+    failure: (error) => encodeEvent({ error }),
   }
 }

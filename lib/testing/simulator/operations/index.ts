@@ -1,4 +1,4 @@
-import type { ParsedRequest } from '../request.js'
+import type { ApiRequest } from '../request.js'
 import { noSuchPath } from '../replies.js'
 import { cancelBatch, createBatch, pollBatch } from './batches.js'
 import { chat } from './chat.js'
@@ -33,7 +33,7 @@ const MANAGEMENT: Record<string, Management> = {
 export function findOperation({
   method,
   operation,
-}: ParsedRequest): { infer: Inference } | { manage: Management; id: string } {
+}: ApiRequest): { infer: Inference } | { manage: Management; id: string } {
   const infer = INFERENCE[`${method} ${operation}`]
   if (infer) return { infer }
   const segments = operation.split('/')

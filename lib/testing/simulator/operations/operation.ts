@@ -1,4 +1,4 @@
-import type { ParsedRequest } from '../request.js'
+import type { ApiRequest } from '../request.js'
 import type { Deployments } from '../deployment.js'
 import type { Storage } from '../storage.js'
 
@@ -25,10 +25,10 @@ export interface Answer {
 }
 
 /** An operation that runs on a deployment and counts against its limits. */
-export type Inference = (call: ParsedRequest, context: Context) => Answer
+export type Inference = (call: ApiRequest, context: Context) => Answer
 
 /** An operation on stored things. Gives the reply's body; `id` is the one in the path. */
-export type Management = (call: ParsedRequest, context: Context, id: string) => unknown
+export type Management = (call: ApiRequest, context: Context, id: string) => unknown
 
 export function unixTime(): number {
   return Math.floor(Date.now() / 1000)

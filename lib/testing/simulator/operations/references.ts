@@ -1,10 +1,10 @@
 // A call may only refer to things that this simulator made. The errors are those of a real wrong backend.
 import { isRecord } from '../../../config/values.js'
-import { listOf, type ParsedRequest, type Fields } from '../request.js'
+import { listOf, type ApiRequest, type Fields } from '../request.js'
 import { HttpError, noSuchThing } from '../replies.js'
 import type { Storage } from '../storage.js'
 
-export function checkReferences({ fields, azure }: ParsedRequest, storage: Storage): void {
+export function checkReferences({ fields, azure }: ApiRequest, storage: Storage): void {
   const { previous_response_id: previous, conversation } = fields
   if (typeof previous === 'string' && !storage.find('Response', previous)) {
     const message = `Previous response with id '${previous}' not found.`

@@ -1,3 +1,4 @@
+import { encodeEvent } from '../../encode.js'
 import type { EventStream } from './operation.js'
 
 /** The events that build up a finished `response`, whose output is `reasoning` and then `message` with one `part`. */
@@ -8,8 +9,7 @@ export function responseEvents(
   part: { text: string },
 ): EventStream {
   let sequence = 0
-  const event = (type: string, data: object): string =>
-    `event: ${type}\ndata: ${JSON.stringify({ type, sequence_number: sequence++, ...data })}\n\n`
+  const event = (type: string, data: object): string => encodeEvent({ type, sequence_number: sequence++, ...data })
   const unfinished = { ...response, status: 'in_progress', incomplete_details: null, output: [], usage: null }
   const place = { item_id: message.id, output_index: reasoning.length, content_index: 0 }
   const itemEvent = (stage: 'added' | 'done', item: object, index = reasoning.length): string =>
