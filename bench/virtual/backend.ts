@@ -3,8 +3,8 @@ import type { BackendOptions } from '../../lib/index.js'
 import { Clock } from '../../lib/testing/simulator/clock.js'
 import { createLimit, type Limit } from '../../lib/testing/simulator/limits.js'
 import type { LimitSettings } from '../../lib/testing/simulator/options.js'
-import { ApiError, roomHeaders, tooManyRequests } from '../../lib/testing/simulator/replies.js'
-import type { Reply, ReplyHeaders } from '../../lib/testing/simulator/replies.js'
+import { HttpError, roomHeaders, tooManyRequests } from '../../lib/testing/simulator/replies.js'
+import type { HttpReply, ReplyHeaders } from '../../lib/testing/simulator/replies.js'
 import { tokensOf } from '../trace/trace.js'
 import { FIRST_OUTPUT, PREAMBLE, restOfStream, wholeAnswer } from './answers.js'
 import { CALL_HEADER, type Call } from './call.js'
@@ -17,7 +17,7 @@ export const PER_TOKEN_MS = 20
 const ROUND_TRIP_MS = 30
 /** Only rounds the waits that replies state. */
 const REAL_SPEED = new Clock(1)
-const SERVER_ERROR = new ApiError(500, null, 'The server had an error while processing your request.').reply
+const SERVER_ERROR = new HttpError(500, null, 'The server had an error while processing your request.').reply
 
 /** Strikes `share` of the calls that arrive in its span: by default, all. */
 export type Fault = { fromMs: number; toMs: number; share?: number } & (
@@ -108,7 +108,7 @@ export class ModelledBackend {
   }
 }
 
-function errorPart(atMs: number, { status, headers, body }: Reply, room?: ReplyHeaders): Part {
+function errorPart(atMs: number, { status, headers, body }: HttpReply, room?: ReplyHeaders): Part {
   const all = { ...room, ...headers, 'content-type': 'application/json' }
   return { atMs, status, headers: all, text: JSON.stringify(body), isLast: true }
 }
