@@ -3,12 +3,39 @@ import { defineConfig } from 'eslint/config'
 import globals from 'globals'
 import tseslint from 'typescript-eslint'
 
-const forbidImports = (files, group, message) => ({
-  files,
-  rules: { 'no-restricted-imports': ['error', { patterns: [{ group, message }] }] },
+// Each folder may import only from those listed for it, and from the files at the top of lib/.
+const MAY_IMPORT = {
+  protocol: [],
+  config: ['protocol'],
+  http: ['protocol'],
+  routing: ['protocol', 'config'],
+  exchange: ['protocol', 'config', 'http', 'routing'],
+  fetch: ['protocol', 'http'],
+  cache: ['protocol', 'config', 'http'],
+  redis: ['protocol', 'config'],
+  otel: ['config'],
+  testing: ['protocol', 'config', 'http'],
+}
+const ENTRY_POINTS = ['cache', 'redis', 'otel', 'testing']
+const WITHOUT_IO = ['protocol', 'routing']
+
+const inFolders = (folders) => ({
+  regex: `^(\\./|(\\.\\./)+)(${folders.join('|')})/`,
+  message: 'Imports go one way: see MAY_IMPORT in eslint.config.js.',
 })
-const entryPoints = ['**/cache/*', '**/redis/*', '**/otel/*', '**/testing/*']
-const io = ['undici', 'node:net', 'node:http', 'node:fs', '**/transport/*']
+const io = { regex: '^(undici|node:(net|https?|fs|timers|perf_hooks))', message: 'This folder does no I/O.' }
+
+function importRules([folder, allowed]) {
+  const others = Object.keys(MAY_IMPORT).filter((other) => other !== folder && !allowed.includes(other))
+  const isPure = WITHOUT_IO.includes(folder)
+  return {
+    files: [`lib/${folder}/**`],
+    rules: {
+      'no-restricted-imports': ['error', { patterns: [inFolders(others), ...(isPure ? [io] : [])] }],
+      'no-restricted-globals': ['error', ...(isPure ? ['setTimeout', 'setInterval', 'performance'] : [])],
+    },
+  }
+}
 
 export default defineConfig(
   { ignores: ['dist', '.tap'] },
@@ -21,7 +48,6 @@ export default defineConfig(
     languageOptions: { parserOptions: { projectService: true } },
     rules: { '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }] },
   },
-  forbidImports(['lib/*.ts', 'lib/{config,transport,fetch}/**'], entryPoints, 'The core loads no other entry point.'),
-  forbidImports(['lib/routing/**'], [...entryPoints, ...io], 'Routing does no I/O.'),
-  forbidImports(['lib/protocol/**'], [...entryPoints, ...io, '**/routing/*'], 'Protocol code is pure.'),
+  { files: ['lib/*.ts'], rules: { 'no-restricted-imports': ['error', { patterns: [inFolders(ENTRY_POINTS)] }] } },
+  Object.entries(MAY_IMPORT).map(importRules),
 )

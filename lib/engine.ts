@@ -4,15 +4,15 @@ import { errors, getGlobalDispatcher, type Dispatcher } from 'undici'
 import { readBackends, type BackendConfig } from './config/backends.js'
 import type { Settings } from './config/settings.js'
 import { Reporter } from './reporter.js'
-import type { Clock } from './routing/clock.js'
+import type { Clock } from './routing/context.js'
 import { Router } from './routing/router.js'
 import type { Sharing } from './shared-state.js'
 import type { BalancerStats } from './stats.js'
-import { Exchange, type ExchangeHost } from './exchange/exchange.js'
+import { Exchange, type ExchangeContext } from './exchange/exchange.js'
 import { isLegacy, Relay } from './http/handlers.js'
-import { Pools, type Carrier } from './exchange/pools.js'
-import { Roster } from './exchange/roster.js'
-import { Scope } from './exchange/scope.js'
+import { Pools, type Transport } from './exchange/pools.js'
+import { IndexedSet } from './exchange/indexed-set.js'
+import { OriginFilter } from './exchange/origin-filter.js'
 
 const systemClock: Clock = {
   now: () => performance.now(),
@@ -23,14 +23,14 @@ const systemClock: Clock = {
 }
 
 /** The parts behind a `LoadBalancer`, wired together, and their life from construction to close. */
-export class Engine implements ExchangeHost {
+export class Engine implements ExchangeContext {
   readonly settings: Settings
   readonly router: Router
   readonly pools: Pools
   readonly passthrough: Dispatcher
-  readonly #scope: Scope
+  readonly #filter: OriginFilter
   readonly #sharing: Sharing | undefined
-  readonly #exchanges = new Roster<Exchange>()
+  readonly #exchanges = new IndexedSet<Exchange>()
   #first: BackendConfig
   #onIdle: (() => void) | undefined
   #closed: Promise<void> | undefined
@@ -42,11 +42,11 @@ export class Engine implements ExchangeHost {
     const reporter = new Reporter(emitter, settings.logger)
     this.settings = settings
     this.passthrough = settings.passthrough ?? getGlobalDispatcher()
-    this.router = new Router(backends, settings, systemClock, Math.random, reporter.emit)
+    this.router = new Router(settings, systemClock, Math.random, reporter.emit)
     this.pools = new Pools(settings.factory, (pool) => relayConnectionEvents(pool, emitter))
     this.pools.setBackends(backends)
-    this.#scope = new Scope(settings.origins)
-    this.#scope.addBackends(backends)
+    this.#filter = new OriginFilter(settings.origins)
+    this.#filter.addBackends(backends)
     this.#first = backends[0]!
     this.#sharing = settings.state?.attach(this.router.fromOthers, (text, fields) => reporter.log('warn', text, fields))
     this.router.others = this.#sharing
@@ -68,18 +68,18 @@ export class Engine implements ExchangeHost {
     return this.#destroyed !== undefined
   }
 
-  /** Balanced requests go by `carrier`, and all others to `rest`. */
+  /** Balanced requests go by `transport`, and all others to `rest`. */
   dispatch(
     options: Dispatcher.DispatchOptions,
     handler: object,
-    carrier: Carrier,
+    transport: Transport,
     rest: Pick<Dispatcher, 'dispatch'>,
   ): void {
     if (typeof handler !== 'object' || !handler) throw new errors.InvalidArgumentError('handler must be an object')
     const givenPath = typeof options.path === 'string' ? options.path : ''
-    const path = this.#scope.claim(options.origin, givenPath)
+    const path = this.#filter.claim(options.origin, givenPath)
     if (path === undefined) {
-      this.#scope.warnIfMistaken(options.origin!, options.method, givenPath)
+      this.#filter.warnIfMistaken(options.origin!, options.method, givenPath)
       // Node's own WebSocket, up to Node 24, can't upgrade an HTTP/2 connection.
       const needsHttp1 = options.upgrade && isLegacy(handler)
       return void rest.dispatch(
@@ -88,7 +88,7 @@ export class Engine implements ExchangeHost {
       )
     }
 
-    const exchange = new Exchange(this, carrier, handler)
+    const exchange = new Exchange(this, transport, handler)
     if (this.isClosed) return exchange.caller.fail(this.#closedError())
     this.#exchanges.add(exchange)
     exchange.start(options, path)
@@ -103,7 +103,7 @@ export class Engine implements ExchangeHost {
     if (this.isClosed) throw this.#closedError()
     const backends = readBackends(list, this.settings.pool)
     this.pools.setBackends(backends)
-    this.#scope.addBackends(backends)
+    this.#filter.addBackends(backends)
     this.router.setBackends(backends)
     this.#first = backends[0]!
   }

@@ -5,7 +5,7 @@ import type { BalancerEvents } from './events.js'
 import type { BackendOptions, LoadBalancerOptions } from './options.js'
 import type { BalancerStats } from './stats.js'
 import { isLegacy, Relay } from './http/handlers.js'
-import { carriedBy } from './exchange/pools.js'
+import { through } from './exchange/pools.js'
 
 type Interceptor = Dispatcher.DispatcherComposeInterceptor
 
@@ -79,9 +79,9 @@ export class LoadBalancer extends Dispatcher {
    */
   interceptor(): Interceptor {
     return (dispatch) => {
-      const carrier = carriedBy(dispatch)
+      const transport = through(dispatch)
       return (options, handler) => {
-        this[engine]().dispatch(options, handler, carrier, { dispatch })
+        this[engine]().dispatch(options, handler, transport, { dispatch })
         return true
       }
     }

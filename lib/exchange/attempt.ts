@@ -3,50 +3,54 @@ import { errors } from 'undici'
 import type { BackendConfig } from '../config/backends.js'
 import type { Settings } from '../config/settings.js'
 import { codeOf, StreamTimeoutError, toError } from '../errors.js'
-import type { ApiError } from '../protocol/api-error.js'
+import type { Call } from '../protocol/call.js'
+import type { ReplyError } from '../protocol/readers/reader.js'
 import type { Secret } from '../protocol/dialect.js'
 import type { HeaderMap } from '../protocol/headers.js'
 import { IdScanner } from '../protocol/stored-ids.js'
 import { DELIVER, judgeError, judgeReply, reasonOf, type Verdict } from '../protocol/verdict.js'
 import { noRoomFor } from '../protocol/waits.js'
 import type { Router } from '../routing/router.js'
-import type { Ticket } from '../routing/ticket.js'
+import type { Permit } from '../routing/permit.js'
 import { addHeaders } from './added-headers.js'
 import type { Caller, ReplyHead } from '../http/caller.js'
 import { obtainSecret } from './credential.js'
 import { UniversalHandler, type Controller } from '../http/handlers.js'
-import { outgoing, type Original } from './outgoing.js'
-import type { Carrier, Lease } from './pools.js'
+import { holdFor } from './hold.js'
+import type { Incoming } from './incoming.js'
+import { outgoing } from './outgoing.js'
+import type { Lease, Transport } from './pools.js'
 import { Reply, type ReplyListener } from './reply.js'
 
-/** An error that was still arriving when it turned out to be the last word gets this long to end. */
-const LAST_WORD_MS = 10_000
+/** A rejected attempt's error that is delivered while it is still arriving gets this long to end. */
+const FALLBACK_BODY_MS = 10_000
 // One for all, since nobody sees it and a stack trace is dear.
 const ABANDONED = new errors.RequestAbortedError('The balancer has given up this attempt')
 
-/** What an attempt needs of its exchange. */
+/** What the attempts of one request share. */
 export interface AttemptContext {
   readonly settings: Settings
   readonly router: Router
-  readonly carrier: Carrier
+  readonly transport: Transport
   readonly caller: Caller
-  readonly attempts: number
-  /** The attempt will not do. The context must call `deliver` or `abandon`. */
-  onTurnedAway(attempt: Attempt, verdict: Verdict): void
-  /** Its backend was throttled before anything was sent, so it is no attempt after all. */
-  onWithdrawn(): void
+  readonly incoming: Incoming
 }
+
+/** It must see to the attempt's `deliver` or `abandon`. */
+export type OnVerdict<Given = Verdict> = (attempt: Attempt, verdict: Given) => void
 
 /** One try on one backend, from the credential to the verdict. */
 export class Attempt extends UniversalHandler implements ReplyListener {
-  readonly ticket: Ticket
+  readonly permit: Permit
   /** The request may have reached the backend. */
   wasSent = false
+  /** Set once it is recorded, which for an answer is at its end. */
+  verdict: Verdict | undefined
   readonly #context: AttemptContext
-  readonly #original: Original
+  readonly #call: Call
   readonly #backend: BackendConfig
-  readonly #model: string | undefined
   readonly #number: number
+  readonly #onVerdict: OnVerdict<Verdict | undefined>
   readonly #startedAt: number
   #lease: Lease | undefined
   #controller: Controller | undefined
@@ -57,17 +61,19 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   #firstOutputMs: number | undefined
   #timer: NodeJS.Timeout | undefined
   #cancelCredential: (() => void) | undefined
+  #isStream = false
   #isRecorded = false
   #isOver = false
 
-  constructor(context: AttemptContext, original: Original, ticket: Ticket) {
+  /** `onVerdict` gets no verdict if the backend was throttled before anything was sent: then it was no attempt. */
+  constructor(context: AttemptContext, permit: Permit, number: number, onVerdict: OnVerdict<Verdict | undefined>) {
     super()
-    this.ticket = ticket
+    this.permit = permit
     this.#context = context
-    this.#original = original
-    this.#backend = ticket.backend.config
-    this.#model = ticket.backend.nameOf(original.call.model)
-    this.#number = context.attempts
+    this.#call = context.incoming.call
+    this.#backend = permit.backend.config
+    this.#number = number
+    this.#onVerdict = onVerdict
     this.#startedAt = context.router.clock.now()
   }
 
@@ -78,11 +84,11 @@ export class Attempt extends UniversalHandler implements ReplyListener {
 
   send(): void {
     try {
-      this.#lease = this.#context.carrier.lease(this.#backend, Boolean(this.#original.options.upgrade))
+      this.#lease = this.#context.transport.lease(this.#backend, Boolean(this.#context.incoming.options.upgrade))
     } catch (error) {
       return this.#fail(toError(error))
     }
-    if (this.#original.call.fields.stream) this.#expectOutput()
+    if (this.#call.fields.stream) this.#expectOutput()
     const { credential } = this.#backend.access
     if (!credential || 'value' in credential) return this.#dispatch(credential)
     this.#cancelCredential = obtainSecret(
@@ -94,12 +100,11 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   }
 
   /** Gives the caller this attempt's reply or error. */
-  deliver(): void {
-    const { caller, attempts } = this.#context
-    if (caller.done) return
+  deliver(attempts: number): void {
+    const { caller } = this.#context
     if (!this.#reply) return caller.fail(this.#error!)
     if (this.#isRecorded && !this.#reply.isOver) {
-      this.#setTimer(LAST_WORD_MS, () => new errors.BodyTimeoutError('The body of an error reply did not end'))
+      this.#setTimer(FALLBACK_BODY_MS, () => new errors.BodyTimeoutError('The body of an error reply did not end'))
     }
     this.#reply.forward(caller, addHeaders(this.#reply.head, this.#backend.name, attempts))
   }
@@ -122,7 +127,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     if (this.#isOver) return controller.abort(ABANDONED)
     this.#controller = controller
     this.wasSent = true
-    this.ticket.sent()
+    this.permit.sent()
   }
 
   override onRequestUpgrade(controller: Controller, status: number, headers: HeaderMap, socket: Duplex): void {
@@ -137,16 +142,20 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   onResponseStart(controller: Controller, status: number, headers: HeaderMap, statusText?: string): void {
     if (this.#isOver || status < 200) return
     const { settings, router } = this.#context
-    const { call } = this.#original
+    const call = this.#call
     this.#status = status
     const noRoomMs = noRoomFor(headers, settings.cooldown.defaultMs)
-    if (noRoomMs !== undefined) this.ticket.sawHeadroom(noRoomMs)
+    if (noRoomMs !== undefined) this.permit.sawHeadroom(noRoomMs)
 
-    const reply = (this.#reply = new Reply(call, headOf(controller, status, headers, statusText), controller, this))
-    if (reply.isStream) this.#expectOutput()
+    const head = headOf(controller, status, headers, statusText)
+    const hold = holdFor(call, head, settings)
+    this.#reply = new Reply(head, hold, controller, this)
+    this.#isStream = hold.isStream
+    if (hold.isStream) this.#expectOutput()
     else clearTimeout(this.#timer)
     const learns = call.issuesIds && status < 300
-    reply.open(call, settings, learns ? new IdScanner((id) => router.learnOwner(id, this.ticket.backend)) : undefined)
+    const ids = learns ? new IdScanner((id) => router.learnOwner(id, this.permit.backend)) : undefined
+    this.#reply.open(settings.stream, ids)
   }
 
   onResponseData(_controller: Controller, chunk: Buffer): void {
@@ -165,28 +174,13 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     else this.#fail(error)
   }
 
-  onErrorRead(status: number, error: ApiError): void {
-    const { call } = this.#original
-    const verdict = judgeReply(
-      { status, error, headers: this.#reply!.head.headers },
-      {
-        ownsCredential: this.#backend.ownsCredential,
-        namesModel: call.meteredModel !== undefined,
-        refersToId: call.references.length > 0,
-        cooldown: this.#context.settings.cooldown,
-        dateNow: Date.now(),
-      },
-    )
-    clearTimeout(this.#timer)
-    if (verdict.kind === 'deliver') return this.deliver()
-    this.#record(verdict)
-    this.#context.onTurnedAway(this, verdict)
-  }
-
-  onSound(): void {
-    this.ticket.answered()
-    if (!this.#reply!.isStream && this.#status! < 300) this.#learnReferences()
-    this.deliver()
+  onRead(found: ReplyError | undefined): void {
+    const verdict = found ? this.#judge(found) : DELIVER
+    if (found) clearTimeout(this.#timer)
+    else this.permit.answered()
+    if (!this.#isStream && this.#status! < 300) this.#learnReferences()
+    if (verdict.kind !== 'deliver') this.#record(verdict)
+    this.#onVerdict(this, verdict)
   }
 
   onOutput(): void {
@@ -194,7 +188,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     clearTimeout(this.#timer)
     this.#firstOutputMs ??= this.#context.router.clock.now() - this.#startedAt
     this.#learnReferences()
-    this.ticket.answered()
+    this.permit.answered()
   }
 
   onOver(error: Error | undefined): void {
@@ -203,11 +197,25 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     this.#record(error ? judgeError(error) : DELIVER, error)
   }
 
+  #judge({ status, error }: ReplyError): Verdict {
+    return judgeReply(
+      { status, error, headers: this.#reply!.head.headers },
+      {
+        ownsCredential: this.#backend.ownsCredential,
+        namesModel: this.#call.meteredModel !== undefined,
+        refersToId: this.#call.references.length > 0,
+        cooldown: this.#context.settings.cooldown,
+        dateNow: Date.now(),
+      },
+    )
+  }
+
   #dispatch(secret: Secret | undefined): void {
     // One token refresh can hold up many requests, which would all arrive after another's 429.
-    if (this.ticket.isStale) return this.#withdraw()
+    if (this.permit.isStale) return this.#withdraw()
+    const model = this.permit.backend.nameOf(this.#call.model)
     try {
-      this.#lease!.dispatcher.dispatch(outgoing(this.#original, this.#backend, this.#model, secret), this)
+      this.#lease!.dispatcher.dispatch(outgoing(this.#context.incoming, this.#backend, model, secret), this)
     } catch (error) {
       if (!this.#isOver) this.#fail(toError(error))
     }
@@ -215,16 +223,16 @@ export class Attempt extends UniversalHandler implements ReplyListener {
 
   // It knew these IDs, so the next call needs no search. An item's ID might have passed anywhere.
   #learnReferences(): void {
-    for (const { key, kind } of this.#original.call.references) {
-      if (kind !== 'item') this.#context.router.learnOwner(key, this.ticket.backend)
+    for (const { key, kind } of this.#call.references) {
+      if (kind !== 'item') this.#context.router.learnOwner(key, this.permit.backend)
     }
   }
 
   #withdraw(): void {
     this.#isRecorded = true
     this.#cleanUp()
-    this.ticket.cancel()
-    this.#context.onWithdrawn()
+    this.permit.cancel()
+    this.#onVerdict(this, undefined)
   }
 
   #expectOutput(): void {
@@ -250,8 +258,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     this.#error = error
     const verdict = judgeError(error)
     this.#record(verdict, error)
-    if (verdict) this.#context.onTurnedAway(this, verdict)
-    else this.deliver()
+    this.#onVerdict(this, verdict ?? DELIVER)
   }
 
   #cleanUp(): void {
@@ -265,11 +272,12 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   #record(verdict: Verdict | undefined, error?: Error): void {
     if (this.#isRecorded) return
     this.#isRecorded = true
+    this.verdict = verdict
     const { router } = this.#context
-    this.ticket.close(verdict)
+    this.permit.close(verdict)
     router.emit('attempt', {
       backend: this.#backend.name,
-      model: this.#original.call.model,
+      model: this.#call.model,
       attempt: this.#number,
       verdict: verdict?.kind ?? 'aborted',
       reason: reasonOf(verdict),

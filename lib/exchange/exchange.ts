@@ -2,63 +2,90 @@ import { AsyncResource } from 'node:async_hooks'
 import type { Dispatcher } from 'undici'
 import type { Settings } from '../config/settings.js'
 import { toError } from '../errors.js'
-import type { HeaderMap } from '../protocol/headers.js'
-import { composed429, modelNotFound, retryAfterMs, type OwnReply } from '../protocol/own-replies.js'
-import { hidesEarlier, type Verdict } from '../protocol/verdict.js'
-import type { Journey } from '../routing/journey.js'
-import type { Router, Step } from '../routing/router.js'
-import { addHeaders } from './added-headers.js'
-import { Attempt, type AttemptContext } from './attempt.js'
-import { bodyAtHand, BodyReader, type RequestBody } from '../http/body.js'
+import { bodyAtHand, BodyReader, reportingErrors, type RequestBody } from '../http/body.js'
 import { Caller, type ReplySource } from '../http/caller.js'
 import { toHeaderMap } from '../http/headers.js'
-import { isReplayable, readLimit, toOriginal } from './intake.js'
-import type { Original } from './outgoing.js'
-import type { Carrier } from './pools.js'
+import type { HeaderMap } from '../protocol/headers.js'
+import { composed429, modelNotFound, retryAfterMs, type OwnReply } from '../protocol/own-replies.js'
+import { hidesEarlier } from '../protocol/verdict.js'
+import type { Permit } from '../routing/permit.js'
+import type { RoutedRequest } from '../routing/routed-request.js'
+import type { Route, Router } from '../routing/router.js'
+import { addHeaders } from './added-headers.js'
+import { Attempt, type AttemptContext, type OnVerdict } from './attempt.js'
+import { isReplayable, readLimit, toIncoming, type Incoming } from './incoming.js'
+import type { Transport } from './pools.js'
 
 /** What all exchanges of one balancer share. */
-export interface ExchangeHost {
+export interface ExchangeContext {
   readonly settings: Settings
   readonly router: Router
   onFinished(exchange: Exchange): void
 }
 
-/** One balanced request, from dispatch to its one ending: request → route → attempt → verdict → next route or reply. */
+/** One balanced request, from dispatch to its one ending. */
 export class Exchange implements AttemptContext, ReplySource {
   readonly settings: Settings
   readonly router: Router
-  readonly carrier: Carrier
+  readonly transport: Transport
   readonly caller: Caller
-  attempts = 0
-  rosterIndex = -1
-  readonly #host: ExchangeHost
+  incoming!: Incoming
+  setIndex = -1
+  readonly #context: ExchangeContext
   // Later attempts start from other requests' callbacks, and a credential function may read AsyncLocalStorage.
-  readonly #callerContext = new AsyncResource('OPENAI_BALANCER_EXCHANGE')
-  #reader: BodyReader | undefined
-  #original!: Original
-  #journey: Journey | undefined
-  #attempt: Attempt | undefined
-  /** What the caller gets if no backend is left. */
-  #lastWord: { attempt: Attempt; verdict: Verdict } | undefined
+  readonly #asyncScope = new AsyncResource('OPENAI_BALANCER_EXCHANGE')
+  #bodyReader: BodyReader | undefined
+  #request!: RoutedRequest
+  #attemptCount = 0
+  /** The attempts that may yet answer, or the one that is answering. */
+  #running: readonly Attempt[] = []
+  /** The rejected attempt whose reply or error the caller gets if no backend is left. */
+  #fallback: Attempt | undefined
 
-  constructor(host: ExchangeHost, carrier: Carrier, handler: object) {
-    this.settings = host.settings
-    this.router = host.router
-    this.carrier = carrier
+  constructor(context: ExchangeContext, transport: Transport, handler: object) {
+    this.settings = context.settings
+    this.router = context.router
+    this.transport = transport
     this.caller = new Caller(handler, this)
-    this.#host = host
+    this.#context = context
   }
 
-  /** `path` is the request's path behind any backend's prefix. */
+  /** The request loop: route → attempt → verdict → next. It goes round by callback, as undici's handlers do. */
+  #loop(route: Route = this.router.next(this.#request)): void {
+    if (this.caller.done) return route.kind === 'send' ? route.permit.cancel() : undefined
+    switch (route.kind) {
+      case 'send':
+        return this.#attempt(route.permit, (attempt, verdict) => {
+          if (verdict.kind === 'deliver') return this.#deliver(attempt)
+          this.#request.rejectedBy(attempt.permit.backend, verdict, attempt.wasSent)
+          const next = this.#running.length > 0 ? undefined : this.router.next(this.#request)
+          this.#keepOrAbandon(attempt, next?.kind === 'exhausted')
+          if (next) this.#loop(next)
+        })
+      case 'queued':
+        return // The queue calls back with the next route.
+      case 'unserved':
+        return this.#answer(modelNotFound(this.incoming.call.model, route.isPinned))
+      case 'throttled':
+        return this.#answerThrottled(route.waitMs)
+      case 'exhausted':
+        // With no fallback, it waited for a throttled backend that has since been removed.
+        if (!this.#fallback) return this.#answerThrottled(0)
+        this.#reportExhausted(undefined)
+        return this.#deliver(this.#fallback)
+    }
+  }
+
+  /** Reads the body, and enters the loop. `path` is the request's path behind any backend's prefix. */
   start(options: Dispatcher.DispatchOptions, path: string): void {
     try {
       const body = bodyAtHand(options.body)
-      if (!body) this.#reader = new BodyReader(options.body)
+      if (!body) this.#bodyReader = new BodyReader(options.body)
       this.caller.open()
       if (this.caller.done) return
       const headers = toHeaderMap(options.headers)
       if (body) return this.#begin(options, path, headers, body)
-      this.#reader!.read(readLimit(headers, this.settings.maxReplayBytes))
+      this.#bodyReader!.read(readLimit(headers, this.settings.maxReplayBytes))
         .then((read) => this.#begin(options, path, headers, read))
         .catch((error: unknown) => this.caller.fail(toError(error)))
     } catch (error) {
@@ -66,83 +93,69 @@ export class Exchange implements AttemptContext, ReplySource {
     }
   }
 
-  onTurnedAway(attempt: Attempt, verdict: Verdict): void {
-    // A listener of the attempt's events may have aborted the request.
-    if (this.caller.done) return
-    const journey = this.#journey!
-    journey.turnedAway(attempt.ticket.backend, verdict, attempt.wasSent)
-    const step = this.router.next(journey, this.#take)
-
-    const earlier = this.#lastWord
-    const isLastWord =
-      verdict.kind !== 'throttled' &&
-      (attempt.isComplete || step?.kind === 'exhausted') &&
-      !(earlier && hidesEarlier(verdict, attempt.ticket.isLastResort, earlier.verdict))
-    if (isLastWord) this.#lastWord = { attempt, verdict }
-    else attempt.abandon()
-    if (step) this.#take(step)
-  }
-
-  onWithdrawn(): void {
-    this.attempts--
-    this.#route()
-  }
-
   /** Ends the request with an error that is no backend's fault. */
   terminate(error: Error): void {
-    this.#attempt?.abandon()
+    this.#abandonAllBut(undefined)
     this.caller.fail(error)
   }
 
   pause(): void {
-    this.#attempt?.syncFlow()
+    this.#running[0]?.syncFlow()
   }
 
   resume(): void {
-    this.#attempt?.syncFlow()
+    this.#running[0]?.syncFlow()
   }
 
   /** The one clean-up, for every way that a request can end. */
   finish(): void {
-    this.#reader?.cancel()
-    if (this.#journey) this.router.abandon(this.#journey)
-    this.#attempt?.abandon()
-    this.#host.onFinished(this)
+    this.#bodyReader?.cancel()
+    if (this.#request) this.router.abandon(this.#request)
+    this.#abandonAllBut(undefined)
+    this.#context.onFinished(this)
   }
 
   #begin(options: Dispatcher.DispatchOptions, path: string, headers: HeaderMap, body: RequestBody): void {
     if (this.caller.done) return
-    if (body.rest) body.rest = this.#failingOnError(body.rest)
-    this.#original = toOriginal(options, path, headers, body)
-    this.#journey = this.router.begin(this.#original.call, isReplayable(body, this.settings.maxReplayBytes))
-    this.#journey.extraBytes = body.heldBytes ?? 0
-    this.#route()
+    // When the caller's own stream breaks, undici reports it like a broken connection, and the backend would be blamed.
+    if (body.rest) body.rest = reportingErrors(body.rest, (error) => this.terminate(error))
+    this.incoming = toIncoming(options, path, headers, body)
+    const replay = { isReplayable: isReplayable(body, this.settings.maxReplayBytes), extraBytes: body.heldBytes ?? 0 }
+    this.#request = this.router.begin(this.incoming.call, replay, (route) => this.#loop(route))
+    if (!this.caller.done) this.#loop()
   }
 
-  #route(): void {
-    if (this.caller.done) return
-    const step = this.router.next(this.#journey!, this.#take)
-    if (step) this.#take(step)
+  #attempt(permit: Permit, onVerdict: OnVerdict): void {
+    const attempt = new Attempt(this, permit, ++this.#attemptCount, (attempt, verdict) => {
+      // A listener of the attempt's events may have aborted the request.
+      if (this.caller.done) return
+      if (verdict?.kind !== 'deliver') this.#running = this.#running.filter((other) => other !== attempt)
+      if (verdict) return onVerdict(attempt, verdict)
+      this.#attemptCount--
+      if (this.#running.length === 0) this.#loop()
+    })
+    this.#running = [...this.#running, attempt]
+    this.#asyncScope.runInAsyncScope(() => attempt.send())
   }
 
-  readonly #take = (step: Step): void => {
-    if (this.caller.done) return step.kind === 'send' ? step.ticket.cancel() : undefined
-    switch (step.kind) {
-      case 'send': {
-        this.attempts++
-        const attempt = (this.#attempt = new Attempt(this, this.#original, step.ticket))
-        return this.#callerContext.runInAsyncScope(() => attempt.send())
-      }
-      case 'unserved':
-        return this.#answer(modelNotFound(this.#original.call.model, step.isPinned))
-      case 'throttled':
-        return this.#answerThrottled(step.waitMs)
-      case 'exhausted':
-        // With no last word, it waited for a throttled backend that has since been removed.
-        if (!this.#lastWord) return this.#answerThrottled(0)
-        this.#reportExhausted(undefined)
-        return this.#lastWord.attempt.deliver()
-    }
+  #deliver(attempt: Attempt): void {
+    this.#abandonAllBut(attempt)
+    if (!this.caller.done) attempt.deliver(this.#attemptCount)
+  }
+
+  #abandonAllBut(winner: Attempt | undefined): void {
+    const running = this.#running
+    this.#running = winner && !this.caller.done ? [winner] : []
+    for (const attempt of running) if (attempt !== winner) attempt.abandon()
+    if (this.caller.done) winner?.abandon()
+  }
+
+  // An error that is still arriving holds a connection, so it is kept only if it is wanted at once.
+  #keepOrAbandon(rejected: Attempt, isLast: boolean): void {
+    const [verdict, earlier] = [rejected.verdict!, this.#fallback?.verdict]
+    const isTelling = verdict.kind !== 'throttled' && !hidesEarlier(verdict, rejected.permit.isLastResort, earlier)
+    if (isTelling && (rejected.isComplete || isLast)) this.#fallback = rejected
+    else rejected.abandon()
   }
 
   #answerThrottled(waitMs: number): void {
@@ -151,23 +164,13 @@ export class Exchange implements AttemptContext, ReplySource {
   }
 
   #answer(reply: OwnReply): void {
-    this.caller.start(addHeaders(reply, undefined, this.attempts))
-    if (this.#original.call.method !== 'HEAD') this.caller.write(reply.body)
+    this.caller.start(addHeaders(reply, undefined, this.#attemptCount))
+    if (this.incoming.call.method !== 'HEAD') this.caller.write(reply.body)
     this.caller.end()
   }
 
   #reportExhausted(retryAfter: number | undefined): void {
-    const { model } = this.#original.call
-    this.router.emit('exhausted', { model, attempts: this.attempts, retryAfterMs: retryAfter })
-  }
-
-  // When the caller's own stream breaks, undici reports it like a broken connection, and the backend would be blamed.
-  async *#failingOnError(rest: AsyncIterable<Buffer>): AsyncIterable<Buffer> {
-    try {
-      yield* rest
-    } catch (error) {
-      this.terminate(toError(error))
-      throw error
-    }
+    const { model } = this.incoming.call
+    this.router.emit('exhausted', { model, attempts: this.#attemptCount, retryAfterMs: retryAfter })
   }
 }

@@ -1,20 +1,12 @@
 import type { Dispatcher } from 'undici'
 import type { BackendConfig } from '../config/backends.js'
-import type { Call } from '../protocol/call.js'
 import { translate, type Secret } from '../protocol/dialect.js'
 import { streamOnce } from '../http/body.js'
-
-/** A request as it was dispatched, and as it was understood. */
-export interface Original {
-  options: Dispatcher.DispatchOptions
-  call: Call
-  /** What follows `call.content` in a body too long to replay. */
-  rest: AsyncIterable<Buffer> | undefined
-}
+import type { Incoming } from './incoming.js'
 
 /** The options for one attempt. Only those named here carry over, so nothing meant for another host does. */
 export function outgoing(
-  { options, call, rest }: Original,
+  { options, call, rest }: Incoming,
   backend: BackendConfig,
   model: string | undefined,
   secret: Secret | undefined,

@@ -11,12 +11,13 @@ export interface Lease {
   release(): void
 }
 
-export interface Carrier {
+/** Where attempts get their dispatcher. */
+export interface Transport {
   lease(backend: BackendConfig, isUpgrade: boolean): Lease
 }
 
 /** Sends every attempt down an interceptor chain. */
-export function carriedBy(dispatch: Dispatcher['dispatch']): Carrier {
+export function through(dispatch: Dispatcher['dispatch']): Transport {
   const lease: Lease = { dispatcher: { dispatch }, release: () => {} }
   return { lease: () => lease }
 }
@@ -50,7 +51,7 @@ interface Entry {
 }
 
 /** One `Pool` for each backend. */
-export class Pools implements Carrier {
+export class Pools implements Transport {
   readonly #factory: Settings['factory']
   readonly #onCreated: (dispatcher: Dispatcher) => void
   // By dispatcher, since a factory may give several backends the same one.

@@ -1,59 +1,70 @@
-import type { Settings } from '../config/settings.js'
-import type { ApiError } from '../protocol/api-error.js'
-import type { Call } from '../protocol/call.js'
-import type { HeaderMap } from '../protocol/headers.js'
-import type { IdScanner } from '../protocol/stored-ids.js'
+import type { StreamSettings } from '../config/settings.js'
+import { StreamCutError, StreamTimeoutError } from '../errors.js'
 import type { Caller, ReplyHead } from '../http/caller.js'
 import { DecodingTap, type TapSink } from '../http/decoding-tap.js'
 import { codingsOf } from '../http/encoding.js'
 import type { Controller } from '../http/handlers.js'
-import { holdFor, judgeFor, mayBeStream } from './judges/choose.js'
-import type { Court, Judge } from './judges/judge.js'
+import type { HeaderMap } from '../protocol/headers.js'
+import { UNDECIDED, type Reading, type ReplyError, type ReplyReader } from '../protocol/readers/reader.js'
+import type { IdScanner } from '../protocol/stored-ids.js'
+import { ERROR_READ_MS, type Hold } from './hold.js'
 
-/** What a reply tells the attempt that it belongs to. */
+const CUT = 'The stream ended before its answer did: no finish reason, [DONE] or terminal event came'
+
+/** What a reply tells its attempt. */
 export interface ReplyListener {
-  /** The held reply is an error, or has one in it. The listener must call `forward` or `drop`. */
-  onErrorRead(status: number, error: ApiError): void
-  /** The held reply is sound. The listener must call `forward` or `drop`. */
-  onSound(): void
-  /** Real output has begun. */
+  /** A stream has shown its first real output. */
   onOutput(): void
+  /** The hold is over, and `error` is what was found. The listener must see to `forward` or `drop`. */
+  onRead(error: ReplyError | undefined): void
   /** The backend is done with it. Comes before the caller hears of the end. */
   onOver(error: Error | undefined): void
 }
 
-/** One backend's reply on its way to the caller: held back while it is judged, then forwarded or dropped. */
-export class Reply implements Court, TapSink {
+/** One backend's reply on its way to the caller. It drives the reader, and keeps the held bytes and the timers. */
+export class Reply implements TapSink {
   readonly head: ReplyHead
-  readonly isStream: boolean
   /** No more of it will come. */
   isOver = false
+  readonly #hold: Hold
   readonly #controller: Controller
   readonly #listener: ReplyListener
-  #judge: Judge | undefined
+  #phase: 'holding' | 'read' | 'forwarding' | 'dropped' = 'holding'
+  #reader: ReplyReader | undefined
+  #reading = UNDECIDED
   #ids: IdScanner | undefined
   #tap: DecodingTap | undefined
-  #phase: 'holding' | 'ruled' | 'forwarding' | 'dropped' = 'holding'
   #held: Buffer[] = []
   #heldBytes = 0
+  #holdTimer: NodeJS.Timeout | undefined
+  #idleTimer: NodeJS.Timeout | undefined
+  #idleTimeoutMs: number | undefined
   #ending: { error: Error | undefined; trailers: HeaderMap } | undefined
   #caller: Caller | undefined
 
-  constructor(call: Call, head: ReplyHead, controller: Controller, listener: ReplyListener) {
+  constructor(head: ReplyHead, hold: Hold, controller: Controller, listener: ReplyListener) {
     this.head = head
-    this.isStream = mayBeStream(call, head)
+    this.#hold = hold
+    this.#reader = hold.reader
     this.#controller = controller
     this.#listener = listener
   }
 
-  /** Starts judging. `ids` is shown the body before the caller is, so that a follow-up call finds its owner known. */
-  open(call: Call, settings: Settings, ids: IdScanner | undefined): void {
-    const { head, isStream } = this
-    this.#judge = judgeFor(call, head, isStream, settings, this)
+  get isHolding(): boolean {
+    return this.#phase === 'holding'
+  }
+
+  /** `ids` is shown the body before the caller is, so that a follow-up call finds its owner known. */
+  open({ firstOutputTimeoutMs, idleTimeoutMs }: StreamSettings, ids: IdScanner | undefined): void {
+    const { isStream, maxBytes, maxMs } = this.#hold
     this.#ids = ids
-    const codings = head.status >= 400 || isStream || ids ? codingsOf(head.headers) : []
+    const codings = this.#reader || ids ? codingsOf(this.head.headers) : []
     if (codings.length > 0) this.#tap = new DecodingTap(codings.join(), this)
-    if (!this.#judge || (isStream && holdFor(call, settings.stream) === 'none')) this.release()
+    if (isStream) this.#idleTimeoutMs = idleTimeoutMs
+    // A model may think in silence. Where that has a limit of its own, idling counts from the first output.
+    if (firstOutputTimeoutMs === undefined) this.#watchIdling()
+    if (maxMs !== undefined) this.#holdAtMost(maxMs)
+    if (maxBytes === 0) this.#endHold()
   }
 
   push(chunk: Buffer): void {
@@ -65,6 +76,13 @@ export class Reply implements Court, TapSink {
   end(trailers: HeaderMap, broken?: Error): void {
     if (this.#tap) this.#tap.push(() => this.#finish(trailers, broken))
     else this.#finish(trailers, broken)
+  }
+
+  /** Ends it from our side. */
+  timeOut(error: Error): void {
+    if (this.isOver) return
+    this.#finish({}, error)
+    this.#controller.abort(error)
   }
 
   /** Gives the caller what was held, and from then on each chunk as it comes. */
@@ -89,45 +107,15 @@ export class Reply implements Court, TapSink {
   /** Pauses the backend while the caller or the decoder is behind. */
   syncFlow(): void {
     if (this.isOver || this.#phase === 'dropped') return
-    if (this.isPaused) return this.#controller.pause()
-    this.#judge?.onResume?.()
+    if (this.#isPaused) return this.#controller.pause()
+    this.#idleTimer?.refresh()
     this.#controller.resume()
   }
 
-  get isHolding(): boolean {
-    return this.#phase === 'holding'
-  }
-
-  get isPaused(): boolean {
-    return this.#caller?.paused === true || this.#tap?.isBusy === true
-  }
-
-  ruleOnError(status: number, error: ApiError): void {
-    if (!this.isHolding) return
-    this.#phase = 'ruled'
-    this.#listener.onErrorRead(status, error)
-  }
-
-  release(): void {
-    if (!this.isHolding) return
-    this.#phase = 'ruled'
-    this.#listener.onSound()
-  }
-
-  sawOutput(): void {
-    this.#listener.onOutput()
-  }
-
-  /** Ends it from our side. */
-  timeOut(error: Error): void {
-    if (this.isOver) return
-    this.#finish({}, error)
-    this.#controller.abort(error)
-  }
-
   onPlain(plain: Buffer): void {
+    this.#idleTimer?.refresh()
     this.#ids?.feed(plain)
-    this.#judge?.read(plain)
+    if (this.#reader) this.#take(this.#reader.feed(plain))
   }
 
   onRaw(chunk: Buffer): void {
@@ -135,24 +123,67 @@ export class Reply implements Court, TapSink {
     if (this.#caller) return this.#caller.write(chunk)
     this.#held.push(chunk)
     this.#heldBytes += chunk.length
-    if (this.#judge && this.#heldBytes > this.#judge.holdLimit) this.#judge.hurry()
+    if (this.#heldBytes > this.#hold.maxBytes) this.#endHold()
   }
 
   onUnreadable(): void {
-    const judge = this.#judge
     this.#stopReading()
-    if (this.isStream) this.sawOutput()
-    judge?.hurry()
+    if (this.#hold.isStream) this.#listener.onOutput()
+    this.#endHold()
   }
 
   onBusyChange(): void {
     this.syncFlow()
   }
 
+  get #isPaused(): boolean {
+    return this.#caller?.paused === true || this.#tap?.isBusy === true
+  }
+
+  #take(reading: Reading): void {
+    const before = this.#reading
+    if (reading === before) return
+    this.#reading = reading
+    if (!reading.isStream) this.#stopIdleTimer()
+    if (reading.hasOutput && !before.hasOutput) {
+      this.#watchIdling()
+      this.#listener.onOutput()
+    }
+    if (reading.isConclusive) this.#endHold()
+    else if (reading.isStream && reading.hasError && !before.hasError) this.#holdAtMost(ERROR_READ_MS)
+  }
+
+  #endHold(): void {
+    if (!this.isHolding) return
+    clearTimeout(this.#holdTimer)
+    this.#phase = 'read'
+    this.#listener.onRead(this.#hold.reader?.error())
+  }
+
+  #holdAtMost(ms: number): void {
+    clearTimeout(this.#holdTimer)
+    if (this.isHolding) this.#holdTimer = setTimeout(() => this.#endHold(), ms)
+  }
+
+  #watchIdling(): void {
+    const ms = this.#idleTimeoutMs
+    if (ms === undefined) return
+    this.#idleTimer ??= setTimeout(() => {
+      // While the caller isn't reading, the silence is not the backend's.
+      if (!this.#isPaused) this.timeOut(new StreamTimeoutError(`The stream was idle for ${ms} ms`))
+    }, ms)
+  }
+
   #finish(trailers: HeaderMap, broken: Error | undefined): void {
     if (this.isOver || this.#phase === 'dropped') return
     this.isOver = true
-    const error = this.#judge ? this.#judge.end(broken) : broken
+    const reading = this.#reader?.end() ?? UNDECIDED
+    const error = broken ?? (reading.isCut ? new StreamCutError(CUT) : undefined)
+    // An error that was read says more than the break that followed it.
+    if (!error || reading.hasError) {
+      this.#take(reading)
+      this.#endHold()
+    }
     this.#stopReading()
     this.#listener.onOver(error)
     this.#ending = { error, trailers }
@@ -167,8 +198,14 @@ export class Reply implements Court, TapSink {
   }
 
   #stopReading(): void {
-    this.#judge?.stop()
+    clearTimeout(this.#holdTimer)
+    this.#stopIdleTimer()
     this.#tap?.stop()
-    this.#judge = this.#ids = undefined
+    this.#reader = this.#ids = undefined
+  }
+
+  #stopIdleTimer(): void {
+    clearTimeout(this.#idleTimer)
+    this.#idleTimer = this.#idleTimeoutMs = undefined
   }
 }

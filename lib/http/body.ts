@@ -1,5 +1,6 @@
 import { Readable } from 'node:stream'
 import { errors } from 'undici'
+import { toError } from '../errors.js'
 
 /** A body that goes on for this long without a byte is given up. */
 const STALL_MS = 600_000
@@ -110,6 +111,18 @@ export class BodyReader {
 export async function* streamOnce(content: RequestBody['content'], rest: AsyncIterable<Buffer>): AsyncIterable<Buffer> {
   if (content?.length) yield typeof content === 'string' ? Buffer.from(content) : content
   yield* rest
+}
+
+export async function* reportingErrors(
+  chunks: AsyncIterable<Buffer>,
+  onError: (error: Error) => void,
+): AsyncIterable<Buffer> {
+  try {
+    yield* chunks
+  } catch (error) {
+    onError(toError(error))
+    throw error
+  }
 }
 
 function iterate(source: unknown): Iterator<unknown> | AsyncIterator<unknown> {

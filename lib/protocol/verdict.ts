@@ -125,7 +125,8 @@ export function judgeError(error: Error): Verdict | undefined {
  * When no backend is left, the caller gets the last reply, unless that would hide the cause: "unknown ID" from a
  * bystander after the owner has answered, or a long-broken backend's complaint after "too large" from a sound one.
  */
-export function hidesEarlier(later: Verdict, wasLastResort: boolean, earlier: Verdict): boolean {
+export function hidesEarlier(later: Verdict, wasLastResort: boolean, earlier: Verdict | undefined): boolean {
+  if (!earlier) return false
   if (reasonOf(later) === 'unknown-id') return reasonOf(earlier) !== 'unknown-id' && reasonOf(earlier) !== 'model'
   return reasonOf(earlier) === 'too-large' && later.kind === 'failed' && (wasLastResort || later.reason === 'model')
 }

@@ -1,27 +1,44 @@
 import type { BackendConfig } from '../config/backends.js'
 import type { BackendStats } from '../stats.js'
-import { Gate, type GateStatus } from './gate.js'
+import { Breaker, type Admission } from './breaker.js'
+import type { RoutingContext } from './context.js'
 import { hashText } from './hash.js'
-
-/** `busy`: at `maxConcurrent`. */
-export type Standing = GateStatus | 'busy'
 
 /** Model names come from callers, so both their number and their length are limited. */
 export const MAX_MODELS = 1000
 const MAX_MODEL_LENGTH = 256
+/** Wide enough that a rejection usually gets round several processes before the next of them probes. */
+const STAGGER_PROBES = 8
 
-/** What is known of one backend: a gate for the whole of it, and one for each model that needs remembering. */
+/** What is known of one model on one backend. */
+export interface Deployment {
+  readonly breaker: Breaker
+  /** Until then, its rate-limit headers are taken to show no room. */
+  noRoomUntil: number
+}
+
+/** What is known of one backend: a breaker for the whole of it, and the deployments that need remembering. */
 export class Backend {
   config: BackendConfig
   readonly hash: number
   inFlight = 0
   readonly counts = { attempts: 0, delivered: 0, throttled: 0, failed: 0, refused: 0, aborted: 0 }
-  gate = new Gate()
-  readonly #models = new Map<string, Gate>()
+  breaker: Breaker
+  readonly #context: RoutingContext
+  readonly #deployments = new Map<string, Deployment>()
 
-  constructor(config: BackendConfig) {
+  constructor(config: BackendConfig, context: RoutingContext) {
     this.config = config
     this.hash = hashText(config.id)
+    this.breaker = new Breaker(context.cooldown)
+    this.#context = context
+  }
+
+  reconfigure(config: BackendConfig): this {
+    // A new key may well be the fix for whatever ejected it.
+    if (!this.config.access.equals(config.access)) this.breaker = new Breaker(this.#context.cooldown)
+    this.config = config
+    return this
   }
 
   /** The name that this backend knows a model by. */
@@ -33,49 +50,63 @@ export class Backend {
     return model === undefined || (this.config.models?.has(model) ?? true)
   }
 
-  /** Here and below, `name` is the model's name on this backend. */
-  standing(name: string | undefined, now: number, probeMs: number): Standing {
-    const own = this.findGate(name)?.status(now, probeMs) ?? 'open'
+  /** `busy`: at `maxConcurrent`. Here and below, `name` is the model's name on this backend. */
+  admission(name: string | undefined, now: number): Admission | 'busy' {
+    const own = this.find(name)?.breaker.admission(now) ?? 'open'
     if (own === 'throttled') return own
     if (this.inFlight >= this.config.maxConcurrent) return 'busy'
     // A backend that has answered since its ejection is no outage, so its model's ramp still holds.
-    if (own === 'probing' && this.gate.ramp?.accepted !== 0) return own
-    return this.gate.status(now, probeMs) === 'ejected' ? 'ejected' : own
+    if (own === 'ramp-full' && !this.breaker.isUnproven) return own
+    return this.breaker.admission(now) === 'ejected' ? 'ejected' : own
   }
 
   /** When the waits that hold it back end. */
-  restsUntil(name: string | undefined): { throttled: number; ejected: number } {
-    const own = this.findGate(name)
+  cooldowns(name: string | undefined): { throttledUntil: number; ejectedUntil: number } {
+    const own = this.find(name)?.breaker
     return {
-      throttled: own?.throttledUntil ?? -Infinity,
-      ejected: Math.max(own?.ejectedUntil ?? -Infinity, this.gate.ejectedUntil),
+      throttledUntil: own?.throttledUntil ?? -Infinity,
+      ejectedUntil: Math.max(own?.ejectedUntil ?? -Infinity, this.breaker.ejectedUntil),
     }
   }
 
   hasRoom(name: string | undefined, now: number): boolean {
-    return now >= (this.findGate(name)?.noRoomUntil ?? -Infinity)
+    return now >= (this.find(name)?.noRoomUntil ?? -Infinity)
   }
 
-  findGate(name: string | undefined): Gate | undefined {
-    return this.#models.size === 0 ? undefined : this.#models.get(keyOf(name))
+  /** `shared`: another process saw the refusal. */
+  throttle(name: string | undefined, waitMs: number, shared: boolean): void {
+    const { clock, random, cooldown, others } = this.#context
+    if (!shared) others?.throttled(this.config.id, keyOf(name), waitMs)
+    // Otherwise every process would probe at the same instant, before any could hear how the first probe went.
+    const maxStaggerMs = Math.min(STAGGER_PROBES * Math.min(cooldown.probeMs, waitMs), cooldown.defaultMs)
+    if (!this.deployment(name).breaker.throttle(clock.now() + waitMs, shared ? random() * maxStaggerMs : 0)) return
+    this.#context.onChange()
+    this.#context.emit('throttled', { backend: this.config.name, model: name, waitMs, shared })
   }
 
-  gateFor(name: string | undefined, now: number): Gate {
-    let gate = this.findGate(name)
-    if (gate) return gate
-    if (this.#models.size >= MAX_MODELS) this.#forgetOne(now)
+  find(name: string | undefined): Deployment | undefined {
+    return this.#deployments.size === 0 ? undefined : this.#deployments.get(keyOf(name))
+  }
+
+  /** Finds it, or begins to remember it. */
+  deployment(name: string | undefined): Deployment {
+    let deployment = this.find(name)
+    if (deployment) return deployment
+    if (this.#deployments.size >= MAX_MODELS) this.#forgetOne()
+    deployment = { breaker: new Breaker(this.#context.cooldown), noRoomUntil: -Infinity }
     // Copied, as a slice would keep the string that it was cut from alive.
-    this.#models.set(structuredClone(keyOf(name)), (gate = new Gate()))
-    return gate
+    this.#deployments.set(structuredClone(keyOf(name)), deployment)
+    return deployment
   }
 
-  tidy(name: string | undefined, now: number): void {
-    if (this.findGate(name)?.isBlank(now)) this.#models.delete(keyOf(name))
+  tidy(name: string | undefined): void {
+    if (!this.find(name)?.breaker.isBlank) return
+    if (this.hasRoom(name, this.#context.clock.now())) this.#deployments.delete(keyOf(name))
   }
 
   describe(now: number): BackendStats {
     const { name, url, priority, weight, maxConcurrent } = this.config
-    const { state, waitMs } = this.gate.describe(now)
+    const { state, waitMs } = this.breaker.describe(now)
     return {
       name,
       url,
@@ -85,21 +116,22 @@ export class Backend {
       waitMs,
       inFlight: this.inFlight,
       ...this.counts,
-      models: Array.from(this.#models, ([model, gate]) => ({ model, ...gate.describe(now) })),
+      models: Array.from(this.#deployments, ([model, { breaker }]) => ({ model, ...breaker.describe(now) })),
     }
   }
 
   // The oldest that is not throttled, so that a flood of mistyped names can't get a real model called early.
-  #forgetOne(now: number): void {
+  #forgetOne(): void {
+    const now = this.#context.clock.now()
     let oldest: string | undefined
-    for (const [key, gate] of this.#models) {
-      if (now >= gate.throttledUntil) return void this.#models.delete(key)
+    for (const [key, { breaker }] of this.#deployments) {
+      if (now >= breaker.throttledUntil) return void this.#deployments.delete(key)
       oldest ??= key
     }
-    this.#models.delete(oldest!)
+    this.#deployments.delete(oldest!)
   }
 }
 
-export function keyOf(name = ''): string {
+function keyOf(name = ''): string {
   return name.length > MAX_MODEL_LENGTH ? name.slice(0, MAX_MODEL_LENGTH) : name
 }

@@ -1,23 +1,20 @@
 // The one function that assigns requests to backends.
+import type { Settings } from '../config/settings.js'
 import type { Backend } from './backend.js'
-import type { Random } from './clock.js'
-import type { Journey } from './journey.js'
+import type { Random } from './context.js'
+import type { RoutedRequest } from './routed-request.js'
 import type { Tier } from './tier.js'
+
+/** Ask again at `until`, or sooner if a backend's state changes. */
+export type Wait = { kind: 'wait'; until: number }
 
 export type Decision =
   | { kind: 'send'; backend: Backend; isLastResort: boolean }
-  /** Ask again at `until`, or sooner if a backend's state changes. */
-  | { kind: 'wait'; until: number }
+  | Wait
   /** The composed 429. */
   | { kind: 'throttled'; waitMs: number }
   /** Nobody is left to ask, and nobody is throttled. */
   | { kind: 'exhausted' }
-
-export interface Patience {
-  maxWaitMs: number
-  spillAfterMs: number
-  probeMs: number
-}
 
 /** Nobody can tell when a backend at `maxConcurrent` will be free. */
 const BUSY_RETRY_MS = 1000
@@ -28,75 +25,75 @@ const BUSY_RETRY_MS = 1000
 const RAMP_HOLD = { probes: 8, maxMs: 2000 }
 
 export function decide(
-  journey: Journey,
+  request: RoutedRequest,
   tiers: readonly Tier[],
-  { maxWaitMs, spillAfterMs, probeMs }: Patience,
+  { maxWaitMs, spillAfterMs, cooldown: { probeMs } }: Settings,
   mayWait: boolean,
   now: number,
   random: Random,
 ): Decision {
-  const { call, arrivedAt, affinity, throttledBy, ruledOut } = journey
+  const { call, arrivedAt, affinity, throttledBy, ruledOut } = request
   const isOpen = (backend: Backend): boolean =>
-    backend.standing(backend.nameOf(call.meteredModel), now, probeMs) === 'open' &&
+    backend.admission(backend.nameOf(call.meteredModel), now) === 'open' &&
     !ruledOut.includes(backend) &&
     !throttledBy.includes(backend)
   const hasRoom = (backend: Backend): boolean => backend.hasRoom(backend.nameOf(call.meteredModel), now)
 
-  const outlook = new Outlook()
+  const blockers = new Blockers()
   const spillAt = arrivedAt + spillAfterMs
   for (const tier of tiers) {
     const backend = affinity === undefined ? tier.pick(isOpen, hasRoom, random) : tier.pickFor(affinity, isOpen)
     if (backend) return { kind: 'send', backend, isLastResort: false }
-    outlook.add(tier, journey, now, probeMs)
-    if (mayWait && tier !== tiers.at(-1) && outlook.isWorthWaiting(now, spillAt)) return outlook.wait(spillAt)
+    blockers.add(tier, request, now)
+    if (mayWait && tier !== tiers.at(-1) && blockers.isWorthWaiting(now, spillAt)) return blockers.wait(spillAt)
   }
 
-  if (!outlook.isThrottled) {
-    const backend = outlook.lastResort
+  if (!blockers.isThrottled) {
+    const backend = blockers.lastResort
     return backend ? { kind: 'send', backend, isLastResort: true } : { kind: 'exhausted' }
   }
-  const holdsForRamp = maxWaitMs === 0 && outlook.isProbing
+  const holdsForRamp = maxWaitMs === 0 && blockers.isRampFull
   const giveUpAt = arrivedAt + (holdsForRamp ? Math.min(RAMP_HOLD.probes * probeMs, RAMP_HOLD.maxMs) : maxWaitMs)
-  if (mayWait && outlook.isWorthWaiting(now, giveUpAt)) return outlook.wait(giveUpAt)
+  if (mayWait && blockers.isWorthWaiting(now, giveUpAt)) return blockers.wait(giveUpAt)
 
-  const guesses = [outlook.isProbing ? probeMs : Infinity, outlook.isBusy ? BUSY_RETRY_MS : Infinity]
-  return { kind: 'throttled', waitMs: Math.min(outlook.throttleEndsAt - now, ...guesses) }
+  const guesses = [blockers.isRampFull ? probeMs : Infinity, blockers.isBusy ? BUSY_RETRY_MS : Infinity]
+  return { kind: 'throttled', waitMs: Math.min(blockers.throttleEndsAt - now, ...guesses) }
 }
 
 /** What keeps a request from the backends that it could still use. */
-class Outlook {
+class Blockers {
   throttleEndsAt = Infinity
-  isProbing = false
+  isRampFull = false
   isBusy = false
   /** Of the ejected backends in the best tier that has any, the one that failed longest ago. */
   lastResort: Backend | undefined
   #ejectionEndsAt = Infinity
 
-  add(tier: Tier, { call, throttledBy, ruledOut }: Journey, now: number, probeMs: number): void {
+  add(tier: Tier, { call, throttledBy, ruledOut }: RoutedRequest, now: number): void {
     let lastResortAt = this.lastResort ? -Infinity : Infinity
     for (const backend of tier.backends) {
       if (ruledOut.includes(backend)) continue
       const name = backend.nameOf(call.meteredModel)
-      const standing = backend.standing(name, now, probeMs)
-      const { throttled, ejected } = backend.restsUntil(name)
-      if (standing === 'throttled' || throttledBy.includes(backend)) {
-        this.throttleEndsAt = Math.min(this.throttleEndsAt, Math.max(throttled, now))
-      } else if (standing === 'ejected') {
-        if (ejected > now) this.#ejectionEndsAt = Math.min(this.#ejectionEndsAt, ejected)
-        if (ejected < lastResortAt) [this.lastResort, lastResortAt] = [backend, ejected]
+      const admission = backend.admission(name, now)
+      const { throttledUntil, ejectedUntil } = backend.cooldowns(name)
+      if (admission === 'throttled' || throttledBy.includes(backend)) {
+        this.throttleEndsAt = Math.min(this.throttleEndsAt, Math.max(throttledUntil, now))
+      } else if (admission === 'ejected') {
+        if (ejectedUntil > now) this.#ejectionEndsAt = Math.min(this.#ejectionEndsAt, ejectedUntil)
+        if (ejectedUntil < lastResortAt) [this.lastResort, lastResortAt] = [backend, ejectedUntil]
       } else {
-        this.isProbing ||= standing === 'probing'
-        this.isBusy ||= standing === 'busy'
+        this.isRampFull ||= admission === 'ramp-full'
+        this.isBusy ||= admission === 'busy'
       }
     }
   }
 
   get isThrottled(): boolean {
-    return this.throttleEndsAt < Infinity || this.isProbing || this.isBusy
+    return this.throttleEndsAt < Infinity || this.isRampFull || this.isBusy
   }
 
   isWorthWaiting(now: number, deadline: number): boolean {
-    return now < deadline && (this.isProbing || this.isBusy || this.throttleEndsAt <= deadline)
+    return now < deadline && (this.isRampFull || this.isBusy || this.throttleEndsAt <= deadline)
   }
 
   wait(deadline: number): Decision {

@@ -1,6 +1,6 @@
 import type { BackendConfig } from '../config/backends.js'
 import { Backend } from './backend.js'
-import { Gate } from './gate.js'
+import type { RoutingContext } from './context.js'
 import { Tier } from './tier.js'
 
 /** One list of backends, arranged for routing. `setBackends` makes a new one. */
@@ -15,8 +15,10 @@ export class Fleet {
   readonly #tiersByModel = new Map<string, readonly Tier[]>()
 
   /** Backends that were also in `previous` keep their state. */
-  constructor(configs: readonly BackendConfig[], previous?: Fleet) {
-    this.backends = configs.map((config) => carryOver(previous?.find(config.id), config))
+  constructor(configs: readonly BackendConfig[], context: RoutingContext, previous?: Fleet) {
+    this.backends = configs.map(
+      (config) => previous?.find(config.id)?.reconfigure(config) ?? new Backend(config, context),
+    )
     this.#byId = new Map(this.backends.map((backend) => [backend.config.id, backend]))
     this.drained = this.backends.filter(({ config }) => config.weight === 0)
 
@@ -46,14 +48,6 @@ export class Fleet {
   tiersFor(model: string | undefined): readonly Tier[] {
     return model === undefined ? this.#allTiers : (this.#tiersByModel.get(model) ?? this.#tiersForUnlistedModels)
   }
-}
-
-function carryOver(backend: Backend | undefined, config: BackendConfig): Backend {
-  if (!backend) return new Backend(config)
-  // A new key may well be the mend for whatever ejected it.
-  if (!backend.config.access.equals(config.access)) backend.gate = new Gate()
-  backend.config = config
-  return backend
 }
 
 function intoTiers(backends: readonly Backend[]): Tier[] {

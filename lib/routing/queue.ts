@@ -1,72 +1,115 @@
-/** A waiter's place in its lane. */
-export interface Place<Waiter> {
-  readonly waiter: Waiter
-  readonly order: number
-  readonly bytes: number
-  readonly lane: string
-  ahead: Place<Waiter> | undefined
-  behind: Place<Waiter> | undefined
+import type { RoutingContext } from './context.js'
+import type { Wait } from './decide.js'
+import { Lanes, type Place } from './lanes.js'
+import type { RoutedRequest } from './routed-request.js'
+import type { Route } from './router.js'
+
+export interface QueueLimits {
+  maxQueued: number
+  maxQueuedBytes: number
 }
 
-interface Lane<Waiter> {
-  first: Place<Waiter> | undefined
-  last: Place<Waiter> | undefined
+interface Waiter {
+  request: RoutedRequest
+  since: number
 }
 
-/** First-in-first-out lanes, as linked lists, so that neither joining nor leaving costs more in a long queue. */
-export class Queue<Waiter> {
-  size = 0
-  bytes = 0
-  readonly #lanes = new Map<string, Lane<Waiter>>()
+/** Holds the requests that wait, and routes them again when time passes or state changes. */
+export class Queue {
+  readonly #lanes = new Lanes<Waiter>()
+  readonly #places = new Map<RoutedRequest, Place<Waiter>>()
+  readonly #limits: QueueLimits
+  readonly #context: RoutingContext
+  readonly #route: (request: RoutedRequest) => Route | Wait
+  #hasNews = false
+  #wakeAt = Infinity
+  #cancelTimer: (() => void) | undefined
 
-  /** A waiter that comes back with its old `order` gets its old place. */
-  add(waiter: Waiter, laneKey: string, order: number, bytes: number): Place<Waiter> {
-    let lane = this.#lanes.get(laneKey)
-    if (!lane) this.#lanes.set(laneKey, (lane = { first: undefined, last: undefined }))
-
-    const ahead = lastBefore(lane, order)
-    const behind = ahead ? ahead.behind : lane.first
-    const place: Place<Waiter> = { waiter, order, bytes, lane: laneKey, ahead, behind }
-    link(lane, ahead, place)
-    link(lane, place, behind)
-    this.size++
-    this.bytes += bytes
-    return place
+  constructor(limits: QueueLimits, context: RoutingContext, route: (request: RoutedRequest) => Route | Wait) {
+    this.#limits = limits
+    this.#context = context
+    this.#route = route
   }
 
-  remove(place: Place<Waiter>): void {
-    const lane = this.#lanes.get(place.lane)!
-    link(lane, place.ahead, place.behind)
-    if (!lane.first) this.#lanes.delete(place.lane)
-    place.ahead = place.behind = undefined
-    this.size--
-    this.bytes -= place.bytes
+  get size(): number {
+    return this.#lanes.size
   }
 
-  /** Offers the first of each lane to `release`, oldest first. A lane is left alone once its first has to stay. */
-  drain(release: (waiter: Waiter) => boolean): void {
-    const youngestFirst = Array.from(this.#lanes.values(), (lane) => lane.first!).sort((a, b) => b.order - a.order)
-    for (let place = youngestFirst.pop(); place; place = youngestFirst.pop()) {
-      if (!release(place.waiter)) continue
-      const next = place.behind
-      this.remove(place)
-      if (next) youngestFirst.splice(youngestFirst.findLastIndex(({ order }) => order > next.order) + 1, 0, next)
+  get bytes(): number {
+    return this.#lanes.bytes
+  }
+
+  /** Returns false if there is no room. One that comes back after a rejection always gets its place again. */
+  enter(request: RoutedRequest, until: number): boolean {
+    const bytes = Buffer.byteLength(request.call.content ?? '') + request.replay.extraBytes
+    const isFull = this.size >= this.#limits.maxQueued || this.bytes + bytes > this.#limits.maxQueuedBytes
+    if (isFull && !request.hasWaited) return false
+    request.beginWait()
+    const waiter = { request, since: this.#context.clock.now() }
+    this.#places.set(request, this.#lanes.add(waiter, request.lane, request.order, bytes))
+    if (until < this.#wakeAt) this.#wakeUpAt(until)
+    return true
+  }
+
+  leave(request: RoutedRequest): void {
+    const place = this.size > 0 && this.#places.get(request)
+    if (!place) return
+    this.#places.delete(request)
+    this.#lanes.remove(place)
+    if (this.size === 0) this.#wakeUpAt(Infinity)
+    this.#report(place.waiter, 'aborted')
+  }
+
+  /** Waiters are routed again after the current task, so that a request just rejected can first retake its place. */
+  notify(): void {
+    if (this.size === 0 || this.#hasNews) return
+    this.#hasNews = true
+    queueMicrotask(() => this.catchUp())
+  }
+
+  /** Lets go whoever can. Called before routing a newcomer, which could otherwise overtake a late timer. */
+  catchUp(): void {
+    if (this.size > 0 && this.#context.clock.now() >= this.#wakeAt) this.#hasNews = true
+    while (this.#hasNews) this.#release()
+  }
+
+  #release(): void {
+    this.#hasNews = false
+    const released: [Waiter, Route][] = []
+    let wakeAt = Infinity
+    this.#lanes.drain((waiter) => {
+      const route = this.#route(waiter.request)
+      if (route.kind === 'wait') {
+        wakeAt = Math.min(wakeAt, route.until)
+        return false
+      }
+      this.#places.delete(waiter.request)
+      released.push([waiter, route])
+      return true
+    })
+    if (wakeAt !== this.#wakeAt) this.#wakeUpAt(wakeAt)
+    // Only now, because a released request can be rejected and back before `resume` returns.
+    for (const [waiter, route] of released) {
+      this.#report(waiter, route.kind === 'send' ? 'sent' : 'refused')
+      waiter.request.resume(route)
     }
   }
-}
 
-// Newcomers belong at the back and rejected probes at the front, so the search runs from both ends.
-function lastBefore<Waiter>({ first, last }: Lane<Waiter>, order: number): Place<Waiter> | undefined {
-  for (let front = first, back = last; front && back; front = front.behind, back = back.ahead) {
-    if (back.order < order) return back
-    if (front.order > order) return front.ahead
+  #wakeUpAt(time: number): void {
+    this.#cancelTimer?.()
+    this.#cancelTimer = undefined
+    this.#wakeAt = time
+    if (time === Infinity) return
+    this.#cancelTimer = this.#context.clock.setTimer(
+      () => {
+        this.#wakeAt = Infinity
+        this.#release()
+      },
+      Math.max(1, Math.ceil(time - this.#context.clock.now())),
+    )
   }
-  return undefined
-}
 
-function link<Waiter>(lane: Lane<Waiter>, ahead: Place<Waiter> | undefined, behind: Place<Waiter> | undefined): void {
-  if (ahead) ahead.behind = behind
-  else lane.first = behind
-  if (behind) behind.ahead = ahead
-  else lane.last = ahead
+  #report({ request, since }: Waiter, outcome: 'sent' | 'refused' | 'aborted'): void {
+    this.#context.emit('waited', { model: request.call.model, waitedMs: this.#context.clock.now() - since, outcome })
+  }
 }

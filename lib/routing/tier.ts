@@ -1,5 +1,5 @@
 import type { Backend } from './backend.js'
-import type { Random } from './clock.js'
+import type { Random } from './context.js'
 import { rendezvousScore } from './hash.js'
 
 type Test = (backend: Backend) => boolean

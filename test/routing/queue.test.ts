@@ -1,5 +1,5 @@
 import t from 'tap'
-import { Queue } from '../../lib/routing/queue.js'
+import { Lanes } from '../../lib/routing/lanes.js'
 import { DELIVERED, rig, tally, throttled } from './rig.js'
 
 const PATIENT = { maxWaitMs: 60_000 }
@@ -133,7 +133,7 @@ t.test('a new backend takes those who wait', async (t) => {
 
 t.test('releasing one looks at no more of a long queue than of a short one', async (t) => {
   const looksFor = (length) => {
-    const queue = new Queue()
+    const queue = new Lanes()
     for (let order = 0; order < length; order++) queue.add(order, 'lane', order, 0)
     let looks = 0
     queue.drain((order) => ++looks && order === 0)

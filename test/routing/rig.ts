@@ -25,32 +25,34 @@ export function rig(backends, options = {}) {
       return () => timers.delete(timer)
     },
   }
-  const router = new Router(settings.backends, settings, clock, random, (name, event) =>
-    events.push({ name, ...event }),
-  )
+  const router = new Router(settings, clock, random, (name, event) => events.push({ name, ...event }))
 
   /** `at` is the backend that the request is at, `'waiting'`, or how it ended. */
   function request(body = {}, path = '/v1/chat/completions') {
-    const journey = router.begin(describeCall('POST', path, {}, JSON.stringify({ model: 'chat', ...body })), true)
     const take = (step) => {
-      Object.assign(state, { step, at: step?.ticket?.backend.config.name ?? step?.kind ?? 'waiting' })
-      step?.ticket?.sent()
+      Object.assign(state, {
+        step,
+        at: step.permit?.backend.config.name ?? (step.kind === 'queued' ? 'waiting' : step.kind),
+      })
+      step.permit?.sent()
     }
+    const call = describeCall('POST', path, {}, JSON.stringify({ model: 'chat', ...body }))
+    const routed = router.begin(call, { isReplayable: true, extraBytes: 0 }, take)
     const state = {
       answer(verdict) {
-        const { ticket } = state.step
-        ticket.close(verdict)
+        const { permit } = state.step
+        permit.close(verdict)
         if (verdict.kind === 'deliver') return state
-        journey.turnedAway(ticket.backend, verdict, true)
-        take(router.next(journey, take))
+        routed.rejectedBy(permit.backend, verdict, true)
+        take(router.next(routed))
         return state
       },
       abort() {
-        router.abandon(journey)
-        state.step?.ticket?.close(undefined)
+        router.abandon(routed)
+        state.step.permit?.close(undefined)
       },
     }
-    take(router.next(journey, take))
+    take(router.next(routed))
     return state
   }
 

@@ -27,7 +27,7 @@ t.test('a backend with no room is avoided within its tier, and only there', asyn
   const { request, tick } = rig({ a: {}, b: {}, c: { priority: 2 } })
   const showNoRoom = () => {
     const attempt = request()
-    attempt.step.ticket.sawHeadroom(5000)
+    attempt.step.permit.sawHeadroom(5000)
     return attempt.answer(DELIVERED).at
   }
   const full = showNoRoom()

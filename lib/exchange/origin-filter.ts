@@ -14,7 +14,7 @@ interface Base {
 }
 
 /** Tells which requests are balanced, and takes a backend's prefix off their paths. */
-export class Scope {
+export class OriginFilter {
   readonly #origins: Origins
   readonly #bases = new Map<string, Base>()
   readonly #warned = new Set<string>()

@@ -3,13 +3,22 @@ import { reasonOf, type Verdict } from '../protocol/verdict.js'
 import type { Backend } from './backend.js'
 import type { Fleet } from './fleet.js'
 import { hashText } from './hash.js'
+import type { Route } from './router.js'
 import { Tier } from './tier.js'
 
 const NONE: readonly Backend[] = []
 
-/** One request's way through the fleet: where it may go, and where it has been. */
-export class Journey {
+export interface Replay {
+  isReplayable: boolean
+  /** What the body holds in memory besides `call.content`. */
+  extraBytes: number
+}
+
+/** One request as routing sees it: where it may go, and where it has been. */
+export class RoutedRequest {
   readonly call: Call
+  readonly replay: Replay
+  readonly resume: (route: Route) => void
   /** Its place in the order of arrival. */
   readonly order: number
   readonly arrivedAt: number
@@ -21,21 +30,26 @@ export class Journey {
   /** It must not be sent again, to any backend. */
   isSpent = false
   hasWaited = false
-  /** What its body holds in memory besides `call.content`. */
-  extraBytes = 0
   readonly #ownerId: string | undefined
-  readonly #isReplayable: boolean
   #metUnknownId = false
   #lastAsked: Backend | undefined
 
-  constructor(call: Call, isReplayable: boolean, ownerId: string | undefined, order: number, now: number) {
+  constructor(
+    call: Call,
+    replay: Replay,
+    resume: (route: Route) => void,
+    ownerId: string | undefined,
+    order: number,
+    now: number,
+  ) {
     this.call = call
+    this.replay = replay
+    this.resume = resume
     this.order = order
     this.arrivedAt = now
     const { promptCacheKey } = call.fields
     this.affinity = promptCacheKey === undefined ? undefined : hashText(promptCacheKey)
     this.#ownerId = ownerId
-    this.#isReplayable = isReplayable
   }
 
   /** The backends that it may go to, best first. Empty if none of them serves its model. */
@@ -50,11 +64,11 @@ export class Journey {
       backends.filter((backend) => backend.serves(model)).map((backend) => new Tier([backend]))
     const owner = this.owner(fleet)
     if (owner) return alone(isStorage ? [owner] : [owner, ...fleet.siblingsOf(owner)])
-    const scope = this.#searchScope()
+    const search = this.#searchOrder()
     return [
-      ...alone(scope === 'home-first' ? [fleet.home] : NONE),
+      ...alone(search === 'home-first' ? [fleet.home] : NONE),
       ...fleet.tiersFor(model),
-      ...alone(scope === 'active' ? NONE : fleet.drained),
+      ...alone(search === 'active' ? NONE : fleet.drained),
     ]
   }
 
@@ -63,13 +77,13 @@ export class Journey {
   }
 
   /** `wasSent`: the request may have reached the backend. */
-  turnedAway(backend: Backend, verdict: Verdict, wasSent: boolean): void {
+  rejectedBy(backend: Backend, verdict: Verdict, wasSent: boolean): void {
     if (verdict.kind === 'throttled') this.throttledBy = [...this.throttledBy, backend]
     else this.ruledOut = [...this.ruledOut, backend]
 
     const reason = reasonOf(verdict)
     const mayHaveCreated = this.call.mayCreate && wasSent && (reason === 'server' || reason === 'connection')
-    this.isSpent = mayHaveCreated || !this.#isReplayable
+    this.isSpent = mayHaveCreated || !this.replay.isReplayable
     this.#metUnknownId ||= reason === 'unknown-id'
     this.#lastAsked = backend
   }
@@ -83,13 +97,13 @@ export class Journey {
   /** Requests with the same lane can go to the same backends, so whatever holds up one holds up all. */
   get lane(): string {
     const { model, meteredModel, references, isStorage } = this.call
-    const search = references.length > 0 && this.#searchScope()
+    const search = references.length > 0 && this.#searchOrder()
     const tried = [...this.throttledBy, ...this.ruledOut].map(({ config }) => config.id).sort()
     return JSON.stringify([model, meteredModel, isStorage, this.#ownerId, search, tried])
   }
 
   // An item's ID may be one that the caller made up, and such a request is new traffic until a backend objects.
-  #searchScope(): 'home-first' | 'all' | 'active' {
+  #searchOrder(): 'home-first' | 'all' | 'active' {
     const kind = this.call.references[0]?.kind
     return kind === 'file' ? 'home-first' : kind === 'item' && !this.#metUnknownId ? 'active' : 'all'
   }

@@ -2,7 +2,7 @@
  * A set whose members remember their own index. A `Set` that churns keeps its discarded tables, and all that was in
  * them, alive until a full collection, which moved every request's objects to the old generation.
  */
-export class Roster<Member extends { rosterIndex: number }> {
+export class IndexedSet<Member extends { setIndex: number }> {
   readonly #members: Member[] = []
 
   get size(): number {
@@ -10,13 +10,13 @@ export class Roster<Member extends { rosterIndex: number }> {
   }
 
   add(member: Member): void {
-    member.rosterIndex = this.#members.push(member) - 1
+    member.setIndex = this.#members.push(member) - 1
   }
 
-  delete({ rosterIndex }: Member): void {
-    if (rosterIndex < 0) return
+  delete({ setIndex }: Member): void {
+    if (setIndex < 0) return
     const last = this.#members.pop()!
-    if (rosterIndex < this.#members.length) (this.#members[rosterIndex] = last).rosterIndex = rosterIndex
+    if (setIndex < this.#members.length) (this.#members[setIndex] = last).setIndex = setIndex
   }
 
   list(): Member[] {

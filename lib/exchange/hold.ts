@@ -1,0 +1,42 @@
+// How long a reply is held back from the caller, and what reads it meanwhile. A held reply can still fail over.
+import type { Settings } from '../config/settings.js'
+import type { ReplyHead } from '../http/caller.js'
+import type { Call } from '../protocol/call.js'
+import { isEventStream } from '../protocol/headers.js'
+import { BodyStartReader } from '../protocol/readers/body-start.js'
+import { ErrorBodyReader, MAX_ERROR_BYTES } from '../protocol/readers/error-body.js'
+import { EventStreamReader } from '../protocol/readers/event-stream.js'
+import type { ReplyReader } from '../protocol/readers/reader.js'
+
+/** How long to wait for the rest of an error, once it has begun. It is all that a slow error can delay failover. */
+export const ERROR_READ_MS = 1500
+const MAX_PREAMBLE_BYTES = 4 * 1024 * 1024
+const MAX_PREAMBLE_MS = 60_000
+
+export interface Hold {
+  /** It is an event stream, or may turn out to be one. */
+  isStream: boolean
+  reader?: ReplyReader
+  /** With 0, nothing is held. */
+  maxBytes: number
+  maxMs?: number
+}
+
+export function holdFor(call: Call, { status, headers }: ReplyHead, { stream, maxReplayBytes }: Settings): Hold {
+  if (status >= 400) {
+    return { isStream: false, reader: new ErrorBodyReader(status), maxBytes: MAX_ERROR_BYTES, maxMs: ERROR_READ_MS }
+  }
+  const { method, fields, path } = call
+  // A GET replays a stored stream, whose errors are history. A background job must not be started twice.
+  const mode = method !== 'POST' ? 'none' : stream.hold === 'all' && fields.background ? 'preamble' : stream.hold
+  const isTyped = isEventStream(headers)
+  const isAskedFor = fields.stream && /(?:completions|responses)$/.test(path.operation)
+  const isStream = status === 200 && method !== 'HEAD' && (isTyped || isAskedFor)
+  if (!isStream) return { isStream, maxBytes: mode === 'all' ? maxReplayBytes : 0 }
+
+  const maxBytes = mode === 'all' ? maxReplayBytes : MAX_PREAMBLE_BYTES
+  const events = new EventStreamReader(call, maxBytes, mode === 'all')
+  const reader = isTyped ? events : new BodyStartReader(events)
+  if (mode === 'preamble') return { isStream, reader, maxBytes, maxMs: MAX_PREAMBLE_MS }
+  return { isStream, reader, maxBytes: mode === 'all' ? maxBytes : 0 }
+}

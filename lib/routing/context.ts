@@ -1,0 +1,25 @@
+import type { Cooldown } from '../config/settings.js'
+import type { Emit } from '../events.js'
+import type { StateUpdates } from '../shared-state.js'
+
+/** Time as routing sees it: monotonic milliseconds. */
+export interface Clock {
+  now(): number
+  /** Returns a function that cancels the timer. */
+  setTimer(callback: () => void, ms: number): () => void
+}
+
+/** A number in [0, 1). */
+export type Random = () => number
+
+/** What the parts of one router share. */
+export interface RoutingContext {
+  readonly clock: Clock
+  readonly random: Random
+  readonly cooldown: Cooldown
+  readonly emit: Emit
+  /** The other processes, if state is shared. */
+  readonly others: StateUpdates | undefined
+  /** Something changed that may let a waiting request go. */
+  onChange(): void
+}
