@@ -12,7 +12,7 @@ const MAY_IMPORT = {
   exchange: ['protocol', 'config', 'http', 'routing'],
   fetch: ['protocol', 'http'],
   cache: ['protocol', 'config', 'http'],
-  redis: ['protocol', 'config'],
+  redis: ['protocol', 'config', 'cache'],
   otel: ['config'],
   testing: ['protocol', 'config', 'http'],
 }
