@@ -95,9 +95,9 @@ function isWhole(operation, choices, chunks) {
 
 holds(
   t,
-  'a stream is whole from the end of its last event on, wherever it is cut and split',
+  "a stream is whole from the end of its last event's data on, wherever it is cut and split",
   500,
-  fc.property(streams, fc.nat(), fc.integer({ min: -6, max: 2 }), splits, (stream, anywhere, nearEnd, where) => {
+  fc.property(streams, fc.nat(), fc.integer({ min: -6, max: 4 }), splits, (stream, anywhere, nearEnd, where) => {
     const { operation, choices, bytes, wholeAt } = stream
     for (const length of [anywhere % bytes.length, wholeAt + nearEnd, bytes.length]) {
       assert.equal(isWhole(operation, choices, split(bytes.subarray(0, length), where)), length >= wholeAt, `${length}`)

@@ -50,7 +50,7 @@ export const streams = fc
   .map(([{ events, after, ...rest }, newline, colon]) => {
     const write = (list) => list.map((lines) => lines.map((line) => line.join(colon) + newline).join('') + newline)
     const answer = Buffer.from(write(events).join(''))
-    // A carriage return ends a line already.
-    const wholeAt = answer.length - (newline.length - 1)
+    // The last event needs all of its data, but no line break.
+    const wholeAt = answer.length - 2 * newline.length
     return { ...rest, bytes: Buffer.concat([answer, Buffer.from(write(after).join(''))]), wholeAt }
   })
