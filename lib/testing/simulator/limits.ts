@@ -1,18 +1,12 @@
 // Azure's two kinds of limit. They do no I/O and read no clock: `now` is simulated milliseconds.
+import { Bucket, FixedWindow, MINUTE_MS, SlidingMinute, type Allowance, type Counter } from './counters.js'
 import type { LimitSettings } from './options.js'
 
-const MINUTE_MS = 60_000
 const DAY_MS = 86_400_000
 
 export interface Rejection {
   cause: 'requests' | 'tokens' | 'utilization'
   waitMs: number
-}
-
-export interface Allowance {
-  limit: number
-  remaining: number
-  resetMs: number
 }
 
 /** What a reply's headers tell of a limit. */
@@ -32,113 +26,58 @@ export interface Limit {
 }
 
 export function createLimit(settings: LimitSettings): Limit {
-  return settings.type === 'provisioned'
-    ? new ProvisionedLimit(settings.tokensPerMinute, settings.burstMs)
-    : new StandardLimit(settings.tokensPerMinute, settings.requestsPerMinute, settings.requestWindowMs)
+  if (settings.type === 'provisioned') return provisionedLimit(new Bucket(settings.tokensPerMinute, settings.burstMs))
+  const { algorithm = 'fixed-window', tokensPerMinute, requestsPerMinute, requestWindowMs } = settings
+  const counter = (perMinute: number, create: (perMinute: number) => Counter): Counter | undefined =>
+    perMinute === Infinity ? undefined : create(perMinute)
+  const create = COUNTERS[algorithm]
+  const isFixed = algorithm === 'fixed-window'
+  const requests = counter(requestsPerMinute, isFixed ? (rate) => requestWindow(rate, requestWindowMs) : create)
+  return standardLimit(counter(tokensPerMinute, create), requests, isFixed)
 }
 
-class StandardLimit implements Limit {
-  readonly #tokens: WindowCounter
-  readonly #requests: WindowCounter
+const COUNTERS = {
+  'fixed-window': (perMinute: number) => new FixedWindow(perMinute, MINUTE_MS),
+  'sliding-window': (perMinute: number) => new SlidingMinute(perMinute),
+  'token-bucket': (perMinute: number) => new Bucket(perMinute),
+}
 
-  constructor(tokensPerMinute: number, requestsPerMinute: number, requestWindowMs: number) {
-    this.#tokens = new WindowCounter(tokensPerMinute, MINUTE_MS)
-    const perWindow = Math.floor((requestsPerMinute * requestWindowMs) / MINUTE_MS)
-    // A rate below one request per window needs a longer window.
-    this.#requests =
-      perWindow >= 1
-        ? new WindowCounter(perWindow, requestWindowMs)
-        : new WindowCounter(1, MINUTE_MS / requestsPerMinute)
-  }
+function requestWindow(perMinute: number, windowMs: number): Counter {
+  const perWindow = Math.floor((perMinute * windowMs) / MINUTE_MS)
+  // A rate below one request per window needs a longer window.
+  return perWindow >= 1 ? new FixedWindow(perWindow, windowMs) : new FixedWindow(1, MINUTE_MS / perMinute)
+}
 
-  admit(tokens: number, now: number): Rejection | undefined {
-    const requestsWaitMs = this.#requests.waitFor(1, now)
-    this.#requests.add(1, now)
+function standardLimit(tokens: Counter | undefined, requests: Counter | undefined, countsRejected: boolean): Limit {
+  function check(amount: number, now: number): Rejection | undefined {
     // Azure's answer to a call that can never fit.
-    if (tokens > this.#tokens.limit) return { cause: 'tokens', waitMs: DAY_MS }
-    const tokensWaitMs = this.#tokens.waitFor(tokens, now)
+    if (tokens && amount > tokens.limit) return { cause: 'tokens', waitMs: DAY_MS }
+    const [requestsWaitMs, tokensWaitMs] = [requests?.waitFor(1, now) ?? 0, tokens?.waitFor(amount, now) ?? 0]
     if (requestsWaitMs > tokensWaitMs) return { cause: 'requests', waitMs: requestsWaitMs }
-    if (tokensWaitMs > 0) return { cause: 'tokens', waitMs: tokensWaitMs }
-    this.#tokens.add(tokens, now)
-    return undefined
+    return tokensWaitMs > 0 ? { cause: 'tokens', waitMs: tokensWaitMs } : undefined
   }
-
-  correct(): void {
+  return {
+    admit(amount, now) {
+      const rejection = check(amount, now)
+      if (!rejection || countsRejected) requests?.add(1, now)
+      if (!rejection) tokens?.add(amount, now)
+      return rejection
+    },
     // The estimate stands: unused `max_tokens` are never given back.
-  }
-
-  room(now: number): Room {
-    return { requests: this.#requests.allowance(now), tokens: this.#tokens.allowance(now) }
+    correct() {},
+    room: (now) => ({ requests: requests?.allowance(now), tokens: tokens?.allowance(now) }),
   }
 }
 
-class WindowCounter {
-  readonly limit: number
-  readonly #windowMs: number
-  #used = 0
-  #endsAt = 0
-
-  constructor(limit: number, windowMs: number) {
-    this.limit = limit
-    this.#windowMs = windowMs
-  }
-
-  waitFor(amount: number, now: number): number {
-    this.#advance(now)
-    return this.#used + amount <= this.limit ? 0 : this.#endsAt - now
-  }
-
-  add(amount: number, now: number): void {
-    this.#advance(now)
-    this.#used += amount
-  }
-
-  allowance(now: number): Allowance | undefined {
-    if (this.limit === Infinity) return undefined
-    this.#advance(now)
-    return { limit: this.limit, remaining: Math.max(0, this.limit - this.#used), resetMs: this.#endsAt - now }
-  }
-
-  #advance(now: number): void {
-    if (now < this.#endsAt) return
-    this.#used = 0
-    this.#endsAt = now - (now % this.#windowMs) + this.#windowMs
-  }
-}
-
-class ProvisionedLimit implements Limit {
-  readonly #tokensPerMs: number
-  readonly #capacity: number
-  #level = 0
-  #drainedAt = 0
-
-  constructor(tokensPerMinute: number, burstMs: number) {
-    this.#tokensPerMs = tokensPerMinute / MINUTE_MS
-    this.#capacity = (tokensPerMinute * burstMs) / MINUTE_MS
-  }
-
-  admit(tokens: number, now: number): Rejection | undefined {
-    this.#fill(0, now)
-    if (this.#level < this.#capacity) {
-      this.#fill(tokens, now)
+function provisionedLimit(bucket: Bucket): Limit {
+  return {
+    admit(tokens, now) {
+      const waitMs = bucket.waitFor(tokens, now)
+      if (waitMs > 0) return { cause: 'utilization', waitMs }
+      bucket.add(tokens, now)
       return undefined
-    }
-    // The first whole millisecond at which the bucket is under 100%, and so never 0.
-    return { cause: 'utilization', waitMs: Math.floor((this.#level - this.#capacity) / this.#tokensPerMs + 1e-6) + 1 }
-  }
-
-  correct(tokens: number, now: number): void {
-    this.#fill(tokens, now)
-  }
-
-  room(now: number): Room {
-    this.#fill(0, now)
-    return { utilization: this.#level / this.#capacity }
-  }
-
-  #fill(tokens: number, now: number): void {
-    const drained = Math.max(0, this.#level - (now - this.#drainedAt) * this.#tokensPerMs)
-    this.#level = Math.max(0, drained + tokens)
-    this.#drainedAt = now
+    },
+    correct: (tokens, now) => bucket.add(tokens, now),
+    room: (now) => ({ utilization: 1 - bucket.allowance(now).remaining / bucket.limit }),
   }
 }

@@ -1,4 +1,16 @@
-import { invalid, isRecord, readChoice, readLine, readMs, readNumber, readObject } from '../../config/values.js'
+import {
+  invalid,
+  isRecord,
+  readBoolean,
+  readChoice,
+  readLine,
+  readMs,
+  readNumber,
+  readObject,
+} from '../../config/values.js'
+
+const ALGORITHMS = ['fixed-window', 'sliding-window', 'token-bucket'] as const
+type Algorithm = (typeof ALGORITHMS)[number]
 
 export interface LatencyOptions {
   /** Time before an answer's first token. Default 0. */
@@ -12,12 +24,24 @@ export interface DeploymentOptions {
   type?: 'standard' | 'provisioned' | undefined
   /** The token limit, or the rate at which a provisioned bucket drains. Default for standard: no limit. */
   tokensPerMinute?: number | undefined
-  /** Standard only. Rejected requests count too. Default: no limit. */
+  /** Standard only. Azure documents `'fixed-window'`, the default; recorded traffic shows `'token-bucket'`. */
+  algorithm?: Algorithm | undefined
+  /** Standard only. In a fixed window, rejected requests count too. Default: no limit. */
   requestsPerMinute?: number | undefined
-  /** Standard only. The window over which requests are counted; Azure's is 1,000 or 10,000. Default 10,000. */
+  /** Fixed window only. The window over which requests are counted; Azure's is 1,000 or 10,000. Default 10,000. */
   requestWindowMs?: number | undefined
   /** Provisioned only. The bucket holds this much time's worth of `tokensPerMinute`. Default 60,000. */
   burstMs?: number | undefined
+  /** Provisioned only. The standard deployment, of this simulator, that takes a call when this one is full. */
+  spillover?: string | undefined
+  /** What an output token is charged, in prompt tokens. Azure's PTUs have 4 to 8. Default 1. */
+  outputWeight?: number | undefined
+  /** Caches prompts of 1,024 tokens or more until they have been idle for this long. Default 0: no cache. */
+  promptCacheMs?: number | undefined
+  /** `false` leaves out the headers that tell of limits and utilization. A 429 still states its wait. */
+  limitHeaders?: boolean | undefined
+  /** How long the limits take to send a 429. Default 0. */
+  rejectionMs?: number | undefined
   /** A call whose prompt and `max_tokens` come to more gets `context_length_exceeded`. Default: no limit. */
   contextTokens?: number | undefined
   /** Over the simulator's. */
@@ -50,14 +74,27 @@ export interface SimulatorOptions {
 export type Latency = Record<keyof LatencyOptions, number>
 
 export type LimitSettings =
-  | { type: 'standard'; tokensPerMinute: number; requestsPerMinute: number; requestWindowMs: number }
+  | {
+      type: 'standard'
+      algorithm?: Algorithm | undefined
+      tokensPerMinute: number
+      requestsPerMinute: number
+      requestWindowMs: number
+    }
   | { type: 'provisioned'; tokensPerMinute: number; burstMs: number }
 
 export interface DeploymentSettings {
   limit: LimitSettings
+  spillover: string | undefined
+  outputWeight: number
+  promptCacheMs: number
+  limitHeaders: boolean
+  rejectionMs: number
   contextTokens: number
   latency: Latency
 }
+
+const NO_LATENCY = { firstTokenMs: 0, perTokenMs: 0 }
 
 export type Accepts = (secret: string) => boolean
 
@@ -91,7 +128,7 @@ export function readSettings(value: unknown): Settings {
   const { bearerToken, deployments } = options
   if (deployments != null && !isRecord(deployments))
     throw invalid('deployments', 'give an object such as { chat: {} }.')
-  const latency = readLatency(options.latency, 'latency', { firstTokenMs: 0, perTokenMs: 0 })
+  const latency = readLatency(options.latency, 'latency', NO_LATENCY)
   return {
     name: readName(options.name ?? 'simulator'),
     port: readNumber(options.port, 'port', { max: 65535, whole: true }) ?? 0,
@@ -99,12 +136,7 @@ export function readSettings(value: unknown): Settings {
     acceptsKey: readSecrets(options.apiKey, 'apiKey'),
     acceptsToken:
       typeof bearerToken === 'function' ? (bearerToken as Accepts) : readSecrets(bearerToken, 'bearerToken'),
-    deployments: new Map(
-      Object.entries(deployments ?? {}).map(([name, one]) => [
-        name,
-        readDeployment(one, `deployments.${name}`, latency),
-      ]),
-    ),
+    deployments: readDeployments(deployments ?? {}, latency),
     anyDeployment: deployments == null ? readDeployment({}, 'deployments', latency) : undefined,
     speed: readNumber(options.speed, 'speed', { min: 0.001, max: 1e6 }) ?? 1,
     maxRecorded: readNumber(options.maxRecorded, 'maxRecorded', { whole: true }) ?? 1000,
@@ -137,10 +169,35 @@ function readLatency(value: unknown, option: string, fallback: Latency): Latency
   }
 }
 
-function readDeployment(value: unknown, option: string, latency: Latency): DeploymentSettings {
+function readDeployments(given: Record<string, unknown>, latency: Latency): Map<string, DeploymentSettings> {
+  const deployments = new Map(
+    Object.entries(given).map(([name, one]) => [name, readDeployment(one, `deployments.${name}`, latency)]),
+  )
+  for (const [name, { spillover }] of deployments) {
+    if (spillover === undefined || deployments.get(spillover)?.limit.type === 'standard') continue
+    throw invalid(`deployments.${name}.spillover`, 'name a standard deployment of this simulator.')
+  }
+  return deployments
+}
+
+const OWN_FIELDS = {
+  standard: ['algorithm', 'requestsPerMinute', 'requestWindowMs'],
+  provisioned: ['burstMs', 'spillover'],
+} as const
+
+export function readDeployment(value: unknown, option: string, latency: Latency = NO_LATENCY): DeploymentSettings {
   const type = readChoice(isRecord(value) ? value.type : undefined, `${option}.type`, ['standard', 'provisioned'])
-  const ofType = type === 'provisioned' ? (['burstMs'] as const) : (['requestsPerMinute', 'requestWindowMs'] as const)
-  const given = readObject(value, option, ['type', 'tokensPerMinute', ...ofType, 'contextTokens', 'latency'])
+  const given = readObject(value, option, [
+    'type',
+    'tokensPerMinute',
+    ...OWN_FIELDS[type ?? 'standard'],
+    'outputWeight',
+    'promptCacheMs',
+    'limitHeaders',
+    'rejectionMs',
+    'contextTokens',
+    'latency',
+  ])
   const positive = (key: keyof typeof given, fallback: number): number =>
     readNumber(given[key], `${option}.${key}`, { min: 1 }) ?? fallback
 
@@ -148,16 +205,26 @@ function readDeployment(value: unknown, option: string, latency: Latency): Deplo
   if (type === 'provisioned' && tokensPerMinute === Infinity) {
     throw invalid(`${option}.tokensPerMinute`, 'give the capacity of this provisioned deployment.')
   }
+  const algorithm = readChoice(given.algorithm, `${option}.algorithm`, ALGORITHMS) ?? 'fixed-window'
+  if (algorithm !== 'fixed-window' && given.requestWindowMs != null) {
+    throw invalid(`${option}.requestWindowMs`, `leave it out, since a ${algorithm} counts requests per minute.`)
+  }
   return {
     limit:
       type === 'provisioned'
         ? { type, tokensPerMinute, burstMs: positive('burstMs', 60_000) }
         : {
             type: 'standard',
+            algorithm,
             tokensPerMinute,
             requestsPerMinute: positive('requestsPerMinute', Infinity),
             requestWindowMs: positive('requestWindowMs', 10_000),
           },
+    spillover: given.spillover == null ? undefined : readLine(given.spillover, `${option}.spillover`),
+    outputWeight: readNumber(given.outputWeight, `${option}.outputWeight`) ?? 1,
+    promptCacheMs: readMs(given.promptCacheMs, `${option}.promptCacheMs`) ?? 0,
+    limitHeaders: readBoolean(given.limitHeaders, `${option}.limitHeaders`) ?? true,
+    rejectionMs: readMs(given.rejectionMs, `${option}.rejectionMs`) ?? 0,
     contextTokens: positive('contextTokens', Infinity),
     latency: readLatency(given.latency, `${option}.latency`, latency),
   }

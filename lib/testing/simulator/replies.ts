@@ -64,6 +64,9 @@ export function roomHeaders(room: Room, azure: boolean, clock: Clock): ReplyHead
     headers[`x-ratelimit-limit-${unit}`] = `${Math.floor(allowance.limit)}`
     headers[`x-ratelimit-remaining-${unit}`] = `${Math.floor(allowance.remaining)}`
     headers[`x-ratelimit-reset-${unit}`] = `${clock.statedSeconds(allowance.resetMs)}${azure ? '' : 's'}`
+    if (azure && allowance.renewalMs !== undefined) {
+      headers[`x-ratelimit-renewalperiod-${unit}`] = `${clock.statedSeconds(allowance.renewalMs)}`
+    }
   }
   if (room.utilization !== undefined) {
     headers['azure-openai-deployment-utilization'] = `${(room.utilization * 100).toFixed(2)}%`

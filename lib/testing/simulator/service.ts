@@ -2,9 +2,10 @@ import type { ApiRequest } from './request.js'
 import type { Clock } from './clock.js'
 import type { Connection } from './connection.js'
 import { checkCredentials } from './credentials.js'
-import { Deployments } from './deployment.js'
+import { Deployments, type Admission, type Demand, type Deployment } from './deployment.js'
 import { isStreamFault, type Fault } from './faults.js'
 import { generateStream, generateWhole } from './generation.js'
+import type { Rejection } from './limits.js'
 import { findOperation } from './operations/index.js'
 import type { Context, Inference } from './operations/operation.js'
 import type { Settings } from './options.js'
@@ -62,33 +63,47 @@ export class Service {
     fault?: Fault,
   ): Promise<HttpReply | undefined> {
     if (!call.deployment) throw badParameter('model', 'name a model or deployment.')
-    const deployment = this.deployments.find(call.deployment)
-    if (!deployment) throw noSuchDeployment(call.azure, call.deployment)
-    const { limit, settings, stats } = deployment
+    const named = this.deployments.find(call.deployment)
+    if (!named) throw noSuchDeployment(call.azure, call.deployment)
 
     const answer = infer(call, this.#context)
-    const reserved = answer.maxTokens ?? answer.tokens.length
-    const estimate = answer.promptTokens + reserved
-    if (estimate > settings.contextTokens) {
-      const message = `This model's maximum context length is ${settings.contextTokens} tokens. However, you requested ${estimate} tokens.`
-      throw new HttpError(400, 'context_length_exceeded', message)
+    const { promptTokens, blocks } = answer
+    const demand = { promptTokens, reservedTokens: answer.maxTokens ?? answer.tokens.length, blocks }
+    const startedAt = this.#clock.now()
+    const { deployment, outcome } = this.#admit(named, demand, startedAt, connection)
+    const { latency, rejectionMs } = deployment.settings
+    connection.addHeaders(roomHeaders(deployment.room(startedAt), call.azure, this.#clock))
+    if ('waitMs' in outcome) {
+      await connection.sleepUntil(startedAt + rejectionMs)
+      return tooManyRequests(outcome, call.azure, this.#clock)
     }
 
-    const startedAt = this.#clock.now()
-    const rejection = limit.admit(estimate, startedAt)
-    connection.addHeaders(roomHeaders(limit.room(startedAt), call.azure, this.#clock))
-    if (rejection) return tooManyRequests(rejection, call.azure, this.#clock)
-    stats.accepted++
-    stats.promptTokens += answer.promptTokens
-
-    const { body, events } = answer.begin()
-    const pace = { ...settings.latency, startedAt }
+    const { body, events } = answer.begin(outcome.cachedTokens)
+    const pace = { ...latency, startedAt }
     const streamed = events && call.fields.stream === true && fault?.kind !== 'reset'
     const generated = streamed
       ? await generateStream(answer.tokens, events, pace, connection, fault && isStreamFault(fault) ? fault : undefined)
       : await generateWhole(answer.tokens.length, pace, connection)
-    stats.outputTokens += generated
-    limit.correct(generated - reserved, this.#clock.now())
+    outcome.end(generated, this.#clock.now())
     return streamed ? undefined : { status: 200, body }
+  }
+
+  /** Gives the deployment that has the last word: this one, or the one that it spills over to. */
+  #admit(
+    deployment: Deployment,
+    demand: Demand,
+    now: number,
+    connection: Connection,
+  ): { deployment: Deployment; outcome: Admission | Rejection } {
+    const { contextTokens, spillover } = deployment.settings
+    const estimate = demand.promptTokens + demand.reservedTokens
+    if (estimate > contextTokens) {
+      const message = `This model's maximum context length is ${contextTokens} tokens. However, you requested ${estimate} tokens.`
+      throw new HttpError(400, 'context_length_exceeded', message)
+    }
+    const outcome = deployment.admit(demand, now)
+    if (!('waitMs' in outcome) || spillover === undefined) return { deployment, outcome }
+    connection.addHeaders({ 'x-ms-spillover-from-deployment': encodeURIComponent(deployment.name) })
+    return this.#admit(this.deployments.find(spillover)!, demand, now, connection)
   }
 }

@@ -4,7 +4,7 @@ import { listOf } from '../request.js'
 import { badParameter } from '../replies.js'
 import { unixTime, type EventStream, type Inference } from './operation.js'
 import { checkFiles } from './references.js'
-import { countTokens, textOf, writeOutput } from './text.js'
+import { measurePrompt, writeOutput } from './text.js'
 
 const SAFE = { filtered: false, severity: 'safe' }
 const PROMPT_FILTER = {
@@ -19,7 +19,7 @@ export const chat: Inference = ({ fields, azure, deployment }, { name, storage }
   checkFiles(messages, storage)
   const maxField = fields.max_completion_tokens == null ? 'max_tokens' : 'max_completion_tokens'
   const { tokens, maxTokens, truncated } = writeOutput(name, messages.at(-1), fields, maxField)
-  const promptTokens = countTokens(textOf(messages))
+  const { promptTokens, blocks } = measurePrompt(messages)
 
   const head = { id: storage.newId('chatcmpl-'), created: unixTime(), model: deployment }
   const finishReason = truncated ? 'length' : 'stop'
@@ -38,7 +38,16 @@ export const chat: Inference = ({ fields, azure, deployment }, { name, storage }
   }
   const wantsUsage = isRecord(fields.stream_options) && fields.stream_options.include_usage === true
   const events = chatEvents(head, azure, finishReason, wantsUsage ? usage : undefined)
-  return { promptTokens, maxTokens, tokens, begin: () => ({ body, events }) }
+  return {
+    promptTokens,
+    blocks,
+    maxTokens,
+    tokens,
+    begin(cachedTokens) {
+      if (cachedTokens !== undefined) Object.assign(usage, { prompt_tokens_details: { cached_tokens: cachedTokens } })
+      return { body, events }
+    },
+  }
 }
 
 function chatEvents(head: object, azure: boolean, finishReason: string, usage: object | undefined): EventStream {

@@ -1,5 +1,6 @@
 import type { ApiRequest } from '../request.js'
 import type { Deployments } from '../deployment.js'
+import type { PromptBlocks } from '../prompt-cache.js'
 import type { Storage } from '../storage.js'
 
 export interface Context {
@@ -18,10 +19,12 @@ export interface EventStream {
 
 export interface Answer {
   promptTokens: number
+  /** For a prompt that can be cached. */
+  blocks?: () => PromptBlocks
   maxTokens?: number | undefined
   tokens: readonly string[]
   /** Called only once the limits have let the call in, since it may store things. */
-  begin(): { body: unknown; events?: EventStream }
+  begin(cachedTokens?: number): { body: unknown; events?: EventStream }
 }
 
 /** An operation that runs on a deployment and counts against its limits. */

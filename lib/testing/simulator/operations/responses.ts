@@ -4,7 +4,7 @@ import type { Storage } from '../storage.js'
 import { unixTime, type Inference } from './operation.js'
 import { checkReferences } from './references.js'
 import { responseEvents } from './response-events.js'
-import { countTokens, textOf, writeOutput } from './text.js'
+import { measurePrompt, writeOutput } from './text.js'
 
 export const createResponse: Inference = (call, { name, storage }) => {
   const { fields } = call
@@ -12,7 +12,7 @@ export const createResponse: Inference = (call, { name, storage }) => {
   if (input.length === 0) throw badParameter('input', 'expected a text, or an array with at least one item.')
   checkReferences(call, storage)
   const { tokens, maxTokens, truncated } = writeOutput(name, input.at(-1), fields, 'max_output_tokens')
-  const promptTokens = countTokens(textOf([fields.instructions, input]))
+  const { promptTokens, blocks } = measurePrompt([fields.instructions, input])
 
   const status = truncated ? 'incomplete' : 'completed'
   const part = { type: 'output_text', text: tokens.join(''), annotations: [], logprobs: [] }
@@ -43,9 +43,11 @@ export const createResponse: Inference = (call, { name, storage }) => {
   }
   return {
     promptTokens,
+    blocks,
     maxTokens,
     tokens,
-    begin() {
+    begin(cachedTokens = 0) {
+      response.usage.input_tokens_details.cached_tokens = cachedTokens
       if (response.store) {
         for (const object of response.output) storage.put({ kind: 'Item', object })
         storage.put({ kind: 'Response', object: response })

@@ -1,9 +1,12 @@
 // The stand-in for a model and its tokenizer.
+import { createHash } from 'node:crypto'
 import { isRecord } from '../../../config/values.js'
 import type { Fields } from '../request.js'
+import type { PromptBlocks } from '../prompt-cache.js'
 import { badParameter } from '../replies.js'
 
 const CHARACTERS_PER_TOKEN = 4
+const BLOCK_TOKENS = 128
 const MAX_ECHOED_WORDS = 15
 const MAX_OUTPUT_TOKENS = 200_000
 
@@ -16,6 +19,22 @@ export function textOf(value: unknown): string {
 
 export function countTokens(text: { length: number }): number {
   return Math.ceil(text.length / CHARACTERS_PER_TOKEN)
+}
+
+/** A prompt's size, and its whole blocks for the prompt cache. */
+export function measurePrompt(prompt: unknown): { promptTokens: number; blocks: () => PromptBlocks } {
+  const text = textOf(prompt)
+  const blocks = (): PromptBlocks => {
+    const [size, hash] = [BLOCK_TOKENS * CHARACTERS_PER_TOKEN, createHash('sha256')]
+    const hashes = Array.from({ length: Math.floor(text.length / size) }, (_, index) =>
+      hash
+        .update(text.slice(index * size, (index + 1) * size))
+        .copy()
+        .digest('base64'),
+    )
+    return { hashes, tokensEach: BLOCK_TOKENS }
+  }
+  return { promptTokens: countTokens(text), blocks }
 }
 
 export interface Output {
