@@ -167,6 +167,8 @@ t.test('bad options name the mend', async (t) => {
     [{ prefix: '/a?b' }, /prefix: give a plain path/],
     [{ deployments: ['chat'] }, /deployments: give an object/],
     [{ deployments: { chat: { type: 'provisioned' } } }, /chat.tokensPerMinute: give the capacity/],
+    [{ deployments: { chat: { algorithm: 'token-bucket', requestWindowMs: 1000 } } }, /requestWindowMs: leave it out/],
+    [{ deployments: { a: { type: 'provisioned', tokensPerMinute: 1, spillover: 'a' } } }, /name a standard deployment/],
     [{ deployments: { chat: { burstMs: 5 } } }, /"burstMs" is unknown/],
   ]) {
     await t.rejects(Simulator.start(options), { code: 'BALANCER_INVALID_OPTION', message })

@@ -110,8 +110,8 @@ export class Bucket implements Counter {
 
   waitFor(_amount: number, now: number): number {
     this.add(0, now)
-    // The first whole millisecond at which there is room, and so never 0 for a full bucket.
-    return this.#used < this.limit ? 0 : Math.floor((this.#used - this.limit) / this.#perMs + 1e-6) + 1
+    // The first whole millisecond at which there is room. Rounding errors must not make room in a bucket just full.
+    return Math.max(0, Math.floor((this.#used - this.limit) / this.#perMs + 1e-6) + 1)
   }
 
   /** A negative amount is a refund. Neither refunds nor idle time build credit. */
