@@ -54,6 +54,10 @@ export class Connection {
     return this.#until('close')
   }
 
+  sleep(simulatedMs: number): Promise<void> {
+    return this.sleepUntil(this.clock.now() + simulatedMs)
+  }
+
   /** Aiming at a time, not a duration, keeps a long stream on pace though timers are coarse. */
   async sleepUntil(simulatedTime: number): Promise<void> {
     const realMs = this.clock.realMs(simulatedTime - this.clock.now())

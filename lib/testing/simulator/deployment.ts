@@ -45,11 +45,11 @@ export class Deployment {
     this.name = name
     this.settings = settings
     this.#limit = createLimit(settings.limit)
-    this.#cache = settings.promptCacheMs > 0 ? new PromptCache(settings.promptCacheMs) : undefined
+    this.#cache = settings.promptCacheMs ? new PromptCache(settings.promptCacheMs) : undefined
   }
 
   admit({ promptTokens, reservedTokens, blocks }: Demand, now: number): Admission | Rejection {
-    const { outputWeight } = this.settings
+    const { outputWeight = 1 } = this.settings
     const rejection = this.#limit.admit(promptTokens + reservedTokens * outputWeight, now)
     if (rejection) return rejection
     const cachedTokens = blocks && this.#cache?.use(promptTokens, blocks(), now)
@@ -68,7 +68,7 @@ export class Deployment {
 
   /** What a reply's headers tell. */
   room(now: number): Room {
-    return this.settings.limitHeaders ? this.#limit.room(now) : {}
+    return this.settings.limitHeaders === false ? {} : this.#limit.room(now)
   }
 }
 

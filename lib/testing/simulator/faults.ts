@@ -9,7 +9,6 @@ import {
   readNumber,
   readObject,
 } from '../../config/values.js'
-import type { ApiRequest } from './request.js'
 
 interface FaultFilter {
   /** Only requests for this deployment. */
@@ -18,15 +17,29 @@ interface FaultFilter {
   path?: string | RegExp | undefined
   /** Only requests with this method. */
   method?: string | undefined
+  /** Only this share of those requests, from 0 to 1, drawn at random. Default 1. */
+  share?: number | undefined
+  /** The same seed, simulator name and script draw the same requests. Default 1. */
+  seed?: number | undefined
 }
 
 interface Repeated {
-  /** How many requests it strikes; `Infinity` lasts until `clearFaults()`. Default 1. */
+  /**
+   * How many requests it strikes; `Infinity` lasts until `clearFaults()`.
+   * Default 1, or `Infinity` with `share` or `durationMs`.
+   */
   times?: number | undefined
+  /** It ends this long after the first request that fits it. */
+  durationMs?: number | undefined
+}
+
+interface Delayed {
+  /** How long the caller waits for the failure: before the reply, or in a stream after `afterTokens`. Default 0. */
+  delayMs?: number | undefined
 }
 
 /** Answers with exactly this. Text and bytes are sent as they are, and any other body as JSON. */
-interface ReplyFault extends Repeated {
+interface ReplyFault extends Repeated, Delayed {
   kind: 'reply'
   status: number
   headers?: Record<string, string | string[]> | undefined
@@ -34,7 +47,7 @@ interface ReplyFault extends Repeated {
 }
 
 /** Answers 429 for `waitMs`, counted from the first request that it strikes. Each reply states what is left. */
-interface ThrottleFault {
+interface ThrottleFault extends Delayed {
   kind: 'throttle'
   waitMs: number
 }
@@ -46,21 +59,25 @@ interface DelayFault extends Repeated {
 }
 
 /** Resets the connection without a reply. */
-interface ResetFault extends Repeated {
+interface ResetFault extends Repeated, Delayed {
   kind: 'reset'
   /** Does the work first, so that a file or batch exists though the caller never hears of it. */
   afterWork?: boolean | undefined
 }
 
-/** Goes silent until the caller gives up. */
+/** Goes silent until the caller gives up. With `ms` or `factor` it only pauses, by default before the first token. */
 interface StallFault extends Repeated {
   kind: 'stall'
-  /** Strikes only a stream, after its preamble and this many tokens. Without it, not even headers are sent. */
+  /** Strikes only a stream, after its preamble and this many tokens. Otherwise no reply begins. */
   afterTokens?: number | undefined
+  /** The rest of the answer comes this much later. A stream's headers and preamble are on time. */
+  ms?: number | undefined
+  /** The same, as if `latency.firstTokenMs` were this many times as long. */
+  factor?: number | undefined
 }
 
 /** Ends a 200 stream with an error event. */
-interface StreamErrorFault extends Repeated {
+interface StreamErrorFault extends Repeated, Delayed {
   kind: 'stream-error'
   /** Default 0: straight after the preamble. */
   afterTokens?: number | undefined
@@ -72,7 +89,7 @@ interface StreamErrorFault extends Repeated {
 }
 
 /** Closes the connection in the middle of a stream. */
-interface CutFault extends Repeated {
+interface CutFault extends Repeated, Delayed {
   kind: 'cut'
   /** Default 0: straight after the preamble. */
   afterTokens?: number | undefined
@@ -85,55 +102,31 @@ export type Fault = FaultFilter &
 
 export type StreamFault = StallFault | StreamErrorFault | CutFault
 
+/** A stall that ends. */
+export function isPause(fault: Fault): boolean {
+  return fault.kind === 'stall' && (fault.ms !== undefined || fault.factor !== undefined)
+}
+
 export function isStreamFault(fault: Fault): fault is StreamFault {
   return fault.kind === 'stall'
     ? fault.afterTokens !== undefined
     : fault.kind === 'cut' || fault.kind === 'stream-error'
 }
 
-interface Pending {
-  fault: Fault
-  timesLeft: number
-  endsAt?: number
-}
-
-/** Each request meets the first fault that fits it, and no other. */
-export class FaultScript {
-  #pending: Pending[] = []
-
-  add(faults: readonly Fault[]): void {
-    for (const fault of faults.map(readFault)) {
-      this.#pending.push({ fault, timesLeft: fault.kind === 'throttle' ? Infinity : (fault.times ?? 1) })
-    }
-  }
-
-  clear(): void {
-    this.#pending = []
-  }
-
-  take(call: ApiRequest, now: number): Fault | undefined {
-    this.#pending = this.#pending.filter(({ timesLeft, endsAt = Infinity }) => timesLeft > 0 && now < endsAt)
-    const next = this.#pending.find(({ fault }) => fits(fault, call))
-    if (!next) return undefined
-    next.timesLeft--
-    if (next.fault.kind !== 'throttle') return next.fault
-    if (next.endsAt !== undefined) return { kind: 'throttle', waitMs: next.endsAt - now }
-    next.endsAt = now + next.fault.waitMs
-    return next.fault
-  }
-}
-
-function fits(fault: Fault, call: ApiRequest): boolean {
-  if (isStreamFault(fault) && call.fields.stream !== true) return false
-  if (fault.deployment !== undefined && fault.deployment !== call.deployment) return false
-  if (fault.method !== undefined && fault.method !== call.method) return false
-  return fault.path instanceof RegExp ? call.path.search(fault.path) >= 0 : call.path.includes(fault.path ?? '')
+/** The wait before a fault strikes. */
+export function delayOf(fault: Fault): number {
+  return (fault.kind === 'delay' ? fault.ms : (fault as Delayed).delayMs) ?? 0
 }
 
 const READERS = {
   deployment: readLine,
   path: (value, option) => (value instanceof RegExp ? value : readLine(value, option)),
   method: (value, option) => readLine(value, option).toUpperCase(),
+  share: (value, option) => readNumber(value, option, { max: 1 }),
+  seed: (value, option) => readNumber(value, option, { whole: true }),
+  durationMs: readMs,
+  delayMs: readMs,
+  factor: (value, option) => readNumber(value, option, { min: 1 }),
   times: (value, option) => (value === Infinity ? value : readNumber(value, option, { whole: true })),
   status: (value, option) => readNumber(value, option, { min: 200, max: 599, whole: true }),
   headers: readHeaders,
@@ -149,21 +142,24 @@ const READERS = {
 
 type Field = keyof typeof READERS
 
+const FILTER: Field[] = ['deployment', 'path', 'method', 'share', 'seed']
+const REPEATED: Field[] = ['times', 'durationMs']
+
 const FIELDS: Record<Fault['kind'], { required?: Field; optional: Field[] }> = {
-  reply: { required: 'status', optional: ['headers', 'body', 'times'] },
-  throttle: { required: 'waitMs', optional: [] },
-  delay: { required: 'ms', optional: ['times'] },
-  reset: { optional: ['afterWork', 'times'] },
-  stall: { optional: ['afterTokens', 'times'] },
-  'stream-error': { optional: ['afterTokens', 'code', 'message', 'headers', 'times'] },
-  cut: { optional: ['afterTokens', 'clean', 'times'] },
+  reply: { required: 'status', optional: ['headers', 'body', 'delayMs', ...REPEATED] },
+  throttle: { required: 'waitMs', optional: ['delayMs'] },
+  delay: { required: 'ms', optional: REPEATED },
+  reset: { optional: ['afterWork', 'delayMs', ...REPEATED] },
+  stall: { optional: ['afterTokens', 'ms', 'factor', ...REPEATED] },
+  'stream-error': { optional: ['afterTokens', 'code', 'message', 'headers', 'delayMs', ...REPEATED] },
+  cut: { optional: ['afterTokens', 'clean', 'delayMs', ...REPEATED] },
 }
 
-function readFault(value: unknown): Fault {
+export function readFault(value: unknown): Fault {
   const kinds = Object.keys(FIELDS) as Fault['kind'][]
   const kind = requireChoice(isRecord(value) && value.kind, 'fault.kind', kinds)
   const { required, optional } = FIELDS[kind]
-  const fields: Field[] = [...(required ? [required] : []), ...optional, 'deployment', 'path', 'method']
+  const fields = [...(required ? [required] : []), ...optional, ...FILTER]
   const given = readObject(value, 'fault', ['kind', ...fields])
   const fault: Record<string, unknown> = { kind }
   for (const field of fields) {

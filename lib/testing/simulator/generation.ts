@@ -1,15 +1,24 @@
 // Sends an accepted call's answer at the pace of its deployment. Each function returns the tokens it generated.
 import type { Connection } from './connection.js'
-import type { StreamFault } from './faults.js'
+import { delayOf, isPause, isStreamFault, type Fault } from './faults.js'
 import type { Answer, EventStream } from './operations/operation.js'
 import type { Latency } from './options.js'
 
 export interface Pace extends Latency {
   startedAt: number
+  pause?: { afterTokens: number; ms: number }
+}
+
+export function paceOf(latency: Latency, startedAt: number, fault: Fault | undefined): Pace {
+  if (fault?.kind !== 'stall' || !isPause(fault)) return { ...latency, startedAt }
+  const { afterTokens = 0, ms = 0, factor = 1 } = fault
+  return { ...latency, startedAt, pause: { afterTokens, ms: ms + (factor - 1) * latency.firstTokenMs } }
 }
 
 function timeOf(tokenCount: number, pace: Pace): number {
-  return pace.startedAt + pace.firstTokenMs + tokenCount * pace.perTokenMs
+  const { afterTokens = 0, ms = 0 } = pace.pause ?? {}
+  const pausedMs = afterTokens === 0 || tokenCount > afterTokens ? ms : 0
+  return pace.startedAt + pace.firstTokenMs + pausedMs + tokenCount * pace.perTokenMs
 }
 
 export async function generateWhole(tokenCount: number, pace: Pace, connection: Connection): Promise<number> {
@@ -23,8 +32,9 @@ export async function generateStream(
   events: EventStream,
   pace: Pace,
   connection: Connection,
-  fault: StreamFault | undefined,
+  scripted: Fault | undefined,
 ): Promise<number> {
+  const fault = scripted && isStreamFault(scripted) && !isPause(scripted) ? scripted : undefined
   connection.addHeaders({ 'content-type': 'text/event-stream; charset=utf-8', 'cache-control': 'no-cache' })
   if (fault?.kind === 'stream-error') connection.addHeaders(fault.headers)
   await connection.write(events.preamble())
@@ -37,6 +47,7 @@ export async function generateStream(
     generated++
   }
 
+  if (fault) await connection.sleep(delayOf(fault))
   if (!fault) connection.end(events.ending())
   else if (fault.kind === 'stream-error') connection.end(events.failure(streamError(fault.code, fault.message)))
   else if (fault.kind === 'stall') await connection.stall()

@@ -71,7 +71,10 @@ export interface SimulatorOptions {
   maxStored?: number | undefined
 }
 
-export type Latency = Record<keyof LatencyOptions, number>
+export interface Latency {
+  firstTokenMs: number
+  perTokenMs: number
+}
 
 export type LimitSettings =
   | {
@@ -83,13 +86,11 @@ export type LimitSettings =
     }
   | { type: 'provisioned'; tokensPerMinute: number; burstMs: number }
 
-export interface DeploymentSettings {
+export interface DeploymentSettings extends Pick<
+  DeploymentOptions,
+  'spillover' | 'outputWeight' | 'promptCacheMs' | 'limitHeaders' | 'rejectionMs'
+> {
   limit: LimitSettings
-  spillover: string | undefined
-  outputWeight: number
-  promptCacheMs: number
-  limitHeaders: boolean
-  rejectionMs: number
   contextTokens: number
   latency: Latency
 }
@@ -221,10 +222,10 @@ export function readDeployment(value: unknown, option: string, latency: Latency 
             requestWindowMs: positive('requestWindowMs', 10_000),
           },
     spillover: given.spillover == null ? undefined : readLine(given.spillover, `${option}.spillover`),
-    outputWeight: readNumber(given.outputWeight, `${option}.outputWeight`) ?? 1,
-    promptCacheMs: readMs(given.promptCacheMs, `${option}.promptCacheMs`) ?? 0,
-    limitHeaders: readBoolean(given.limitHeaders, `${option}.limitHeaders`) ?? true,
-    rejectionMs: readMs(given.rejectionMs, `${option}.rejectionMs`) ?? 0,
+    outputWeight: readNumber(given.outputWeight, `${option}.outputWeight`),
+    promptCacheMs: readMs(given.promptCacheMs, `${option}.promptCacheMs`),
+    limitHeaders: readBoolean(given.limitHeaders, `${option}.limitHeaders`),
+    rejectionMs: readMs(given.rejectionMs, `${option}.rejectionMs`),
     contextTokens: positive('contextTokens', Infinity),
     latency: readLatency(given.latency, `${option}.latency`, latency),
   }

@@ -3,8 +3,8 @@ import type { Clock } from './clock.js'
 import type { Connection } from './connection.js'
 import { checkCredentials } from './credentials.js'
 import { Deployments, type Admission, type Demand, type Deployment } from './deployment.js'
-import { isStreamFault, type Fault } from './faults.js'
-import { generateStream, generateWhole } from './generation.js'
+import { delayOf, isPause, isStreamFault, type Fault } from './faults.js'
+import { generateStream, generateWhole, paceOf } from './generation.js'
 import type { Rejection } from './limits.js'
 import { findOperation } from './operations/index.js'
 import type { Context, Inference } from './operations/operation.js'
@@ -27,9 +27,9 @@ export class Service {
   }
 
   async serve(call: ApiRequest, connection: Connection, fault?: Fault): Promise<void> {
+    if (fault && !isStreamFault(fault)) await connection.sleep(delayOf(fault))
     if (fault?.kind === 'reset' && !fault.afterWork) return connection.reset()
-    if (fault?.kind === 'stall' && fault.afterTokens === undefined) return connection.stall()
-    if (fault?.kind === 'delay') await connection.sleepUntil(this.#clock.now() + fault.ms)
+    if (fault?.kind === 'stall' && fault.afterTokens === undefined && !isPause(fault)) return connection.stall()
 
     const reply = await this.#reply(call, connection, fault).catch(
       (error: unknown) =>
@@ -71,18 +71,18 @@ export class Service {
     const demand = { promptTokens, reservedTokens: answer.maxTokens ?? answer.tokens.length, blocks }
     const startedAt = this.#clock.now()
     const { deployment, outcome } = this.#admit(named, demand, startedAt, connection)
-    const { latency, rejectionMs } = deployment.settings
+    const { latency, rejectionMs = 0 } = deployment.settings
     connection.addHeaders(roomHeaders(deployment.room(startedAt), call.azure, this.#clock))
     if ('waitMs' in outcome) {
-      await connection.sleepUntil(startedAt + rejectionMs)
+      await connection.sleep(rejectionMs)
       return tooManyRequests(outcome, call.azure, this.#clock)
     }
 
     const { body, events } = answer.begin(outcome.cachedTokens)
-    const pace = { ...latency, startedAt }
+    const pace = paceOf(latency, startedAt, fault)
     const streamed = events && call.fields.stream === true && fault?.kind !== 'reset'
     const generated = streamed
-      ? await generateStream(answer.tokens, events, pace, connection, fault && isStreamFault(fault) ? fault : undefined)
+      ? await generateStream(answer.tokens, events, pace, connection, fault)
       : await generateWhole(answer.tokens.length, pace, connection)
     outcome.end(generated, this.#clock.now())
     return streamed ? undefined : { status: 200, body }

@@ -6,7 +6,8 @@ import { parseRequest, type RawRequest } from './request.js'
 import { Clock } from './clock.js'
 import { Connection } from './connection.js'
 import type { DeploymentStats } from './deployment.js'
-import { FaultScript, type Fault } from './faults.js'
+import { FaultScript } from './fault-script.js'
+import type { Fault } from './faults.js'
 import { readSettings, type Settings, type SimulatorOptions } from './options.js'
 import { HttpError } from './replies.js'
 import { Service } from './service.js'
@@ -35,7 +36,7 @@ export class Simulator {
   readonly #settings: Settings
   readonly #clock: Clock
   readonly #service: Service
-  readonly #faults = new FaultScript()
+  readonly #faults: FaultScript
   readonly #recorded: BoundedMap<number, RecordedRequest>
   #server: Server | undefined
   /** Starts and stops take turns, so that they can be called in any order. */
@@ -49,6 +50,7 @@ export class Simulator {
     this.#port = settings.port
     this.#clock = new Clock(settings.speed)
     this.#service = new Service(settings, this.#clock)
+    this.#faults = new FaultScript(settings.name)
     this.#recorded = new BoundedMap(settings.maxRecorded, MAX_RECORDED_BYTES)
   }
 
