@@ -5,14 +5,14 @@ import { MINUTE_MS } from '../trace/trace.js'
 import type { BackendModel, Fault } from '../virtual/backend.js'
 import type { Call, Outcome } from '../virtual/call.js'
 import type { Run } from '../virtual/world.js'
-import type { Figure, Parameters, Scenario } from './scenario.js'
+import type { Figure, Goals as GoalsFor, Parameters, Scenario } from './scenario.js'
 import { steadyCalls } from './traffic.js'
 
 const RECOVERY_MS = 3 * MINUTE_MS
 const USUAL = { medianMs: 400, sigma: 0.5 }
 const REASONING = { medianMs: 8000, sigma: 1.2 }
 
-type Goals = Scenario<keyof ReturnType<typeof figures>>['goals']
+type Goals = GoalsFor<keyof ReturnType<typeof figures>>
 type Spanless<Each> = Each extends unknown ? Omit<Each, 'fromMs' | 'toMs'> : never
 
 interface Case {
@@ -89,6 +89,7 @@ function scenarioOf(given: Case, name: string, options: object, goals: Goals): S
   const { reach, firstOutput = USUAL, timeoutMs, change } = given
   return {
     name,
+    group: 'health',
     goals: { failed: { atMost: 0 }, hedges: { atMost: 0.05 }, ...goals },
     figures,
     world(parameters) {

@@ -1,23 +1,30 @@
 import { formatTable } from '../support/table.js'
 import { count, percent, seconds } from '../trace/report.js'
-import type { Figure, Result } from './scenario.js'
+import type { Result } from './scenario.js'
 
-const FORMATS: Record<Figure['unit'], (value: number) => string> = { count, ms: seconds, share: percent }
+const FORMATS = { count, ms: seconds, share: percent, ratio: (value: number) => value.toFixed(3) }
 
-export function describeMisses({ missed }: Result): string[] {
-  return missed.map(({ figure: { title, unit, value }, goal }) => {
-    const bound = 'atMost' in goal ? `at most ${FORMATS[unit](goal.atMost)}` : `at least ${FORMATS[unit](goal.atLeast)}`
-    return `${title} is ${FORMATS[unit](value)}, and the goal is ${bound}`
-  })
+type Summary = Omit<Result, 'run'>
+
+export function describeMisses({ checks }: Summary): string[] {
+  return checks
+    .filter(({ isMet }) => !isMet)
+    .map(({ figure: { title, unit, value }, goal, baseline }) => {
+      const format = FORMATS[unit]
+      const [side, bound] = 'atMost' in goal ? ['most', goal.atMost] : ['least', goal.atLeast]
+      const amount = baseline === undefined ? format(bound) : `${bound} times the baseline's ${format(baseline)}`
+      return `${title} is ${format(value)}, and the goal is at ${side} ${amount}`
+    })
 }
 
 /** A table for each set of figures, and then the missed goals. */
-export function describeResults(results: ReadonlyMap<string, Result>): string {
+export function describeResults(results: ReadonlyMap<string, Summary>): string {
   const tables = new Map<string, string[][]>()
-  for (const [name, { figures, missed }] of results) {
+  for (const [name, { figures, checks }] of results) {
     const all = Object.values(figures)
     const header = ['', ...all.map(({ title }) => title), 'Goals'].join('\n')
-    const row = [name, ...all.map(({ unit, value }) => FORMATS[unit](value)), missed.length > 0 ? 'MISSED' : 'met']
+    const verdict = checks.length === 0 ? '' : checks.every(({ isMet }) => isMet) ? 'met' : 'MISSED'
+    const row = [name, ...all.map(({ unit, value }) => FORMATS[unit](value)), verdict]
     tables.set(header, [...(tables.get(header) ?? []), row])
   }
   const misses = [...results].flatMap(([name, result]) => describeMisses(result).map((miss) => `${name}: ${miss}`))

@@ -1,3 +1,4 @@
+import type { Trace } from '../trace/trace.js'
 import { simulate, type Instruments, type Run, type World } from '../virtual/world.js'
 import type { Traffic } from './traffic.js'
 
@@ -9,29 +10,52 @@ export interface Parameters extends Instruments {
   streamedShare?: number | undefined
   answers?: Traffic['answers'] | undefined
   timeoutMs?: number | undefined
+  /** Real traces, in place of the seeded ones. */
+  bursts?: Trace | undefined
+  conversations?: Trace | undefined
   /** For the balancer, over the scenario's. */
   options?: object | undefined
+  /** The build that guards are measured against. Without it they are not checked. */
+  Baseline?: Instruments['Balancer']
 }
 
 export interface Figure {
   title: string
-  unit: 'count' | 'ms' | 'share'
+  unit: 'count' | 'ms' | 'share' | 'ratio'
   /** NaN with nothing to measure, which misses any goal. */
   value: number
 }
 
 export type Goal = { atMost: number } | { atLeast: number }
+export type Goals<Name extends string = string> = Partial<Record<Name, Goal>>
 
-export interface Scenario<Name extends string = string> {
+export interface Scenario {
   name: string
+  group: string
   world(parameters: Parameters): World
-  figures(run: Run, parameters: Parameters): Record<Name, Figure>
-  goals: Partial<Record<Name, Goal>>
+  figures(run: Run, parameters: Parameters): Record<string, Figure>
+  goals: Goals
+  /** What the goals may cost: multiples of the figures that the baseline build has in `without`. */
+  guards?: Goals | undefined
+  /** The same traffic and fleet, with none of the features that the scenario is about. */
+  without?: Scenario
+  /** For the timeline. */
+  title?: string
+  spans?: readonly { label: string; fromMs: number; toMs: number }[] | undefined
+}
+
+export interface Check {
+  figure: Figure
+  goal: Goal
+  /** For a guard. */
+  baseline?: number
+  isMet: boolean
 }
 
 export interface Result {
+  run: Run
   figures: Record<string, Figure>
-  missed: { figure: Figure; goal: Goal }[]
+  checks: Check[]
 }
 
 export async function runScenario(scenario: Scenario, parameters: Parameters): Promise<Result> {
@@ -39,8 +63,19 @@ export async function runScenario(scenario: Scenario, parameters: Parameters): P
   const options = { ...world.options, ...parameters.options }
   const run = await simulate({ ...world, options, timeoutMs: parameters.timeoutMs ?? world.timeoutMs }, parameters)
   const figures = scenario.figures(run, parameters)
-  const checks = Object.entries(scenario.goals).map(([name, goal]) => ({ figure: figures[name]!, goal: goal! }))
-  return { figures, missed: checks.filter(({ figure, goal }) => !meets(figure.value, goal)) }
+  const checks = Object.entries(scenario.goals).map(([name, goal]) => check(figures[name]!, goal!))
+
+  const { guards, without } = scenario
+  if (guards && without && parameters.Baseline) {
+    const plain = { ...parameters, Balancer: parameters.Baseline, options: undefined, onEvent: undefined }
+    const { figures: before } = await runScenario(without, plain)
+    for (const [name, goal] of Object.entries(guards)) checks.push(check(figures[name]!, goal!, before[name]!.value))
+  }
+  return { run, figures, checks }
 }
 
-const meets = (value: number, goal: Goal): boolean => ('atMost' in goal ? value <= goal.atMost : value >= goal.atLeast)
+function check(figure: Figure, goal: Goal, baseline?: number): Check {
+  const scale = baseline ?? 1
+  const isMet = 'atMost' in goal ? figure.value <= goal.atMost * scale : figure.value >= goal.atLeast * scale
+  return { figure, goal, baseline, isMet }
+}

@@ -1,6 +1,6 @@
 import { fleetFor, PTU, PTU_BURST_MS } from './fleet.js'
 import type { Run } from './run.js'
-import { MINUTE_MS, spanMs, sumTokens, type Trace } from './trace.js'
+import { meanTokensPerMinute, MINUTE_MS, spanMs, sumTokens, type Trace } from './trace.js'
 
 /** Shares are from 0 to 1, and times are trace time. With nothing to measure, a figure is NaN. */
 export interface Figures {
@@ -19,7 +19,8 @@ export function figuresOf({ scenario, outcomes, rejected, lateRejections }: Run,
   // What a queue sends after the trace's end does not count, or it would gain from running longer.
   const span = spanMs(trace)
   const ptuTokens = sumTokens(onPtu.filter(({ atMs, waitMs }) => atMs + waitMs <= span))
-  const ptuCapacity = (fleetFor(trace)[0].deployment.tokensPerMinute * (span + PTU_BURST_MS)) / MINUTE_MS
+  const ptuCapacity =
+    (fleetFor(meanTokensPerMinute(trace))[0].deployment.tokensPerMinute * (span + PTU_BURST_MS)) / MINUTE_MS
   const wait = percentiles(served.map(({ waitMs }) => waitMs))
   return {
     failed: outcomes.length - served.length,

@@ -1,9 +1,9 @@
 import { accessSync, constants, statSync } from 'node:fs'
-import { dirname, resolve } from 'node:path'
+import { dirname } from 'node:path'
 import { fileURLToPath } from 'node:url'
-import { parseArgs } from 'node:util'
-import { requireChoice, readLine, readNumber } from '../../lib/config/values.js'
-import { UsageError } from '../harness/errors.js'
+import { requireChoice, readNumber } from '../../lib/config/values.js'
+import { UsageError } from '../support/errors.js'
+import { parseFlags, readCount } from '../support/flags.js'
 import { DEFAULTS } from './help.js'
 import { SCENARIO_NAMES, scenariosFor, type Scenario } from './scenarios.js'
 
@@ -36,26 +36,17 @@ export interface Flags {
 }
 
 export function readFlags(args: string[], env: NodeJS.ProcessEnv): Flags | 'help' {
-  const viaNpm = env.npm_lifecycle_event === 'bench:trace'
-  const keptByNpm = viaNpm && Object.keys(OPTIONS).find((name) => env[`npm_config_${name.replace('-', '_')}`])
-  if (keptByNpm) throw new UsageError(`Put "--" before the options: npm run bench:trace -- --${keptByNpm} ...`)
-
-  const { values } = parseArgs({ args, options: OPTIONS })
+  const { values, path } = parseFlags('bench:trace', OPTIONS, args, env)
   if (values.help) return 'help'
   if (values.trace !== undefined && values.seed !== undefined) throw new UsageError('Give --trace or --seed, not both.')
-  // Paths are meant from where the command was typed, and npm moves to the package's root.
-  const path = (name: 'trace' | 'svg' | 'json'): string | undefined =>
-    values[name] === undefined
-      ? undefined
-      : resolve((viaNpm && env.INIT_CWD) || '.', readLine(values[name], `--${name}`))
 
-  const workers = readNumber(values.workers, '--workers', { min: 1, max: 64, whole: true }) ?? 1
+  const workers = readCount('workers', values.workers, 64) ?? 1
   const scenarios = choose(scenariosFor(workers), values.only)
   if (values['redis-url'] !== undefined && !scenarios.some(({ name }) => name === 'redis')) {
     throw new UsageError('--redis-url is for the run "redis", which needs --workers 2 or more.')
   }
   return {
-    traceFile: path('trace'),
+    traceFile: path('trace', values.trace),
     seed: readNumber(values.seed, '--seed', { whole: true }) ?? DEFAULTS.seed,
     minutes: readNumber(values.minutes, '--minutes', { min: 1, max: 1440 }),
     speed:
@@ -63,8 +54,8 @@ export function readFlags(args: string[], env: NodeJS.ProcessEnv): Flags | 'help
       (values['redis-url'] === undefined ? undefined : DEFAULTS.speed),
     scenarios,
     redisUrl: values['redis-url'],
-    svgFile: writable(path('svg')) ?? fileURLToPath(new URL('timeline.svg', import.meta.url)),
-    jsonFile: writable(path('json')),
+    svgFile: writable(path('svg', values.svg)) ?? fileURLToPath(new URL('timeline.svg', import.meta.url)),
+    jsonFile: writable(path('json', values.json)),
     summaryOnly: values.summary ?? false,
   }
 }
@@ -78,7 +69,7 @@ function choose(scenarios: Scenario[], only: string | undefined): Scenario[] {
 }
 
 /** Checked now, and not after minutes of running. */
-function writable(file: string | undefined): string | undefined {
+export function writable(file: string | undefined): string | undefined {
   if (file === undefined) return undefined
   try {
     const existing = statSync(file, { throwIfNoEntry: false })

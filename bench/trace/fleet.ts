@@ -1,5 +1,5 @@
 import type { DeploymentOptions } from '../../lib/testing/index.js'
-import { meanTokensPerMinute, type Trace } from './trace.js'
+import type { BackendModel } from '../virtual/backend.js'
 
 export const PTU = 'ptu'
 export const PTU_BURST_MS = 60_000
@@ -11,11 +11,18 @@ export interface Member {
   deployment: DeploymentOptions & { tokensPerMinute: number }
 }
 
-/** 150% of the trace's mean demand: a PTU with 60%, and behind it two standard deployments with 45% each. */
-export function fleetFor(trace: Trace): [ptu: Member, ...standard: Member[]] {
-  const share = (part: number): number => Math.max(1, Math.round(part * meanTokensPerMinute(trace)))
+/** 150% of the demand, in tokens a minute: a PTU with 60%, and behind it two standard deployments with 45% each. */
+export function fleetFor(demand: number): [ptu: Member, ...standard: Member[]] {
+  const share = (part: number): number => Math.max(1, Math.round(part * demand))
+  const provisioned = { type: 'provisioned', burstMs: PTU_BURST_MS, limitHeaders: false } as const
   return [
-    { name: PTU, priority: 1, deployment: { type: 'provisioned', tokensPerMinute: share(0.6), burstMs: PTU_BURST_MS } },
+    { name: PTU, priority: 1, deployment: { ...provisioned, tokensPerMinute: share(0.6) } },
     ...['east', 'west'].map((name) => ({ name, priority: 2, deployment: { tokensPerMinute: share(0.45) } })),
   ]
+}
+
+/** That fleet for the virtual clock. `sigma` is the spread of the time to first output. */
+export function backendsFor(demand: number, sigma = 0): BackendModel[] {
+  const firstOutput = { medianMs: FIRST_TOKEN_MS, sigma }
+  return fleetFor(demand).map(({ deployment, ...options }) => ({ options, firstOutput, deployment }))
 }

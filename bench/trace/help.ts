@@ -6,7 +6,7 @@ Replays a trace on a virtual clock, through a model of the SDK with its two retr
 of its mean demand: a PTU with 60%, whose bucket holds a minute of that, and two standard deployments with 45% each.
 
   --trace FILE      a CSV file with the columns TIMESTAMP, ContextTokens and GeneratedTokens, such as
-                    data/AzureLLMInferenceTrace_code.csv of github.com/Azure/AzurePublicDataset
+                    data/AzureLLMInferenceTrace_code.csv of github.com/Azure/AzurePublicDataset, or Mooncake's JSON Lines
   --seed N          without --trace, the seed of the generated bursty trace (default ${DEFAULTS.seed})
   --minutes N       replay the first N minutes (default: all of a file, ${DEFAULTS.seededMinutes} of a generated trace)
   --speed N         use the real SDK, sockets and the simulator instead, at N trace seconds a second

@@ -1,6 +1,5 @@
 import { writeFileSync } from 'node:fs'
-import { InvalidOptionError } from '../../lib/errors.js'
-import { RunError, UsageError } from '../harness/errors.js'
+import { runCommand } from '../support/command.js'
 import { figuresOf } from './figures.js'
 import { readFlags, type Flags } from './flags.js'
 import { DEFAULTS, HELP } from './help.js'
@@ -50,12 +49,4 @@ async function runAll({ scenarios, speed, redisUrl }: Flags, trace: Trace): Prom
   return runs.reverse()
 }
 
-try {
-  await main()
-} catch (error) {
-  const { message, code } = error as NodeJS.ErrnoException
-  const isBadFlag = error instanceof InvalidOptionError || code?.startsWith('ERR_PARSE_ARGS')
-  if (!(isBadFlag || error instanceof UsageError || error instanceof RunError)) throw error
-  console.error(isBadFlag ? `${message}\nSee: npm run bench:trace -- --help` : message)
-  process.exitCode = error instanceof RunError ? 1 : 2
-}
+await runCommand(main)

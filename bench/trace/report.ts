@@ -15,7 +15,9 @@ export const seconds = (ms: number): string =>
 export function describeTrace(trace: Trace): string {
   const { requests } = trace
   const peak = tokensByMinute(requests).reduce((a, b) => Math.max(a, b))
-  const fleet = fleetFor(trace).map(({ name, deployment }) => `${name} ${count(deployment.tokensPerMinute)}`)
+  const fleet = fleetFor(meanTokensPerMinute(trace)).map(
+    ({ name, deployment }) => `${name} ${count(deployment.tokensPerMinute)}`,
+  )
   return [
     `Requests: ${count(requests.length)} in ${(requests.at(-1)!.atMs / 1000).toFixed(1)} s`,
     `Tokens:   ${count(sumTokens(requests))}; a minute, ${count(meanTokensPerMinute(trace))} on average and ${count(peak)} at the peak`,

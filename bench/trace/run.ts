@@ -1,9 +1,8 @@
-import { readSettings } from '../../lib/testing/simulator/options.js'
 import { simulate, type Run as VirtualRun } from '../virtual/world.js'
 import { modelledState } from '../virtual/shared-state.js'
-import { fleetFor, FIRST_TOKEN_MS } from './fleet.js'
+import { backendsFor, FIRST_TOKEN_MS } from './fleet.js'
 import type { Scenario } from './scenarios.js'
-import type { Trace, TraceRequest } from './trace.js'
+import { meanTokensPerMinute, type Trace, type TraceRequest } from './trace.js'
 
 /** What became of one request. Times are trace time. */
 export interface Outcome extends TraceRequest {
@@ -32,11 +31,7 @@ export async function runScenario(scenario: Scenario, trace: Trace): Promise<Run
   const { outcomes, rejected } = await simulate({
     seed: 1,
     calls: trace.requests,
-    backends: fleetFor(trace).map(({ name, priority, deployment }) => ({
-      options: { name, priority },
-      firstOutput: { medianMs: FIRST_TOKEN_MS, sigma: 0 },
-      limit: readSettings({ deployments: { deployment } }).deployments.get('deployment')!.limit,
-    })),
+    backends: backendsFor(meanTokensPerMinute(trace)),
     options: maxWaitMs === undefined ? undefined : { maxWaitMs, state: name === 'redis' ? modelledState() : undefined },
     workers,
   })

@@ -6,20 +6,20 @@ import { Agent, type Dispatcher } from 'undici'
 import { createFetch, LoadBalancer } from '../../lib/index.js'
 import { RedisState } from '../../lib/redis/index.js'
 import { Simulator } from '../../lib/testing/index.js'
-import { UsageError } from '../harness/errors.js'
+import { UsageError } from '../support/errors.js'
 import { PER_TOKEN_MS } from '../virtual/backend.js'
 import { MODEL, textOf } from '../virtual/call.js'
 import { modelledState } from '../virtual/shared-state.js'
 import { FIRST_TOKEN_MS, fleetFor } from './fleet.js'
 import type { Outcome, Run } from './run.js'
 import type { Scenario } from './scenarios.js'
-import type { Trace, TraceRequest } from './trace.js'
+import { meanTokensPerMinute, type Trace, type TraceRequest } from './trace.js'
 
 /** The balancer's defaults, which the speed must divide. */
 const COOLDOWN = { defaultMs: 10_000, maxMs: 300_000, probeMs: 250 }
 
 export async function runOverSockets(scenario: Scenario, trace: Trace, speed: number, redisUrl?: string): Promise<Run> {
-  const fleet = fleetFor(trace)
+  const fleet = fleetFor(meanTokensPerMinute(trace))
   const latency = { firstTokenMs: FIRST_TOKEN_MS, perTokenMs: PER_TOKEN_MS }
   const simulators = await Promise.all(
     fleet.map(({ name, deployment }) =>

@@ -1,15 +1,23 @@
-// Reads the Azure Public Dataset's CSV format, also as editors and spreadsheets save it.
+// Reads the Azure Public Dataset's CSV and Mooncake's JSON Lines, also as editors and spreadsheets save them.
 import { readFileSync, statSync } from 'node:fs'
 import { basename } from 'node:path'
 import { CsvError, parse, type Info } from 'csv-parse/sync'
-import { UsageError } from '../harness/errors.js'
-import type { Trace, TraceRequest } from './trace.js'
+import { isRecord } from '../../lib/config/values.js'
+import { parseJson } from '../../lib/protocol/json-scan.js'
+import { UsageError } from '../support/errors.js'
+import { BLOCK_TOKENS, type Trace, type TraceRequest } from './trace.js'
 
 const COLUMNS = ['TIMESTAMP', 'ContextTokens', 'GeneratedTokens'] as const
 const MAX_FILE_BYTES = 32 * 2 ** 20
-/** The second is the longest answer that the simulator gives. */
-const MAX_TOKENS = { ContextTokens: 2_000_000, GeneratedTokens: 200_000 }
+/** That for output is the longest answer that the simulator gives. */
+const MAX_TOKENS = {
+  ContextTokens: 2_000_000,
+  input_length: 2_000_000,
+  GeneratedTokens: 200_000,
+  output_length: 200_000,
+}
 const MAX_DAYS = 31
+const LINE_END = /\r\n|\r|\n/
 const TIME = /^(\d{4})[-/](\d\d)[-/](\d\d)[T ](\d\d:\d\d:\d\d)(?:[.,](\d+))? ?(Z|UTC|[+-]\d\d:?\d\d)?$/i
 
 const AZURE_2023 = /^AzureLLMInferenceTrace_(code|conv)\.csv$/i
@@ -28,11 +36,23 @@ export function readTraceFile(path: string): Trace {
 }
 
 export function parseTrace(bytes: Buffer): TraceRequest[] {
-  const rows = readRows(decode(bytes))
+  const text = decode(bytes)
+  const requests = text.trimStart().startsWith('{') ? readJsonLines(text) : readCsv(text)
+  requests.sort((a, b) => a.atMs - b.atMs)
+  const start = requests[0]!.atMs
+  if (requests.at(-1)!.atMs - start > MAX_DAYS * 86_400_000) {
+    throw new UsageError(`it spans more than ${MAX_DAYS} days. Check its earliest and latest timestamp.`)
+  }
+  return requests.map((request) => ({ ...request, atMs: request.atMs - start }))
+}
+
+function readCsv(text: string): TraceRequest[] {
+  const rows = readRows(text)
   const header = rows.shift()!.record.map(simplify)
   const [time, prompt, output] = COLUMNS.map((name) => header.indexOf(simplify(name))) as [number, number, number]
+  if (rows.length === 0) throw new UsageError('it has no requests below its header.')
 
-  const requests = rows.map(({ record, info }): TraceRequest => {
+  return rows.map(({ record, info }) => {
     // A separator inside a number would shift the columns.
     if (record.slice(header.length).some(Boolean)) {
       throw new UsageError(`line ${info.lines} has more fields than the header. Write numbers without separators.`)
@@ -43,14 +63,28 @@ export function parseTrace(bytes: Buffer): TraceRequest[] {
       outputTokens: readTokens(record[output] ?? '', COLUMNS[2], info.lines),
     }
   })
-  if (requests.length === 0) throw new UsageError('it has no requests below its header.')
+}
 
-  requests.sort((a, b) => a.atMs - b.atMs)
-  const start = requests[0]!.atMs
-  if (requests.at(-1)!.atMs - start > MAX_DAYS * 86_400_000) {
-    throw new UsageError(`it spans more than ${MAX_DAYS} days. Check its earliest and latest ${COLUMNS[0]}.`)
-  }
-  return requests.map((request) => ({ ...request, atMs: request.atMs - start }))
+function readJsonLines(text: string): TraceRequest[] {
+  return text.split(LINE_END).flatMap((row, index) => {
+    if (row.trim() === '') return []
+    const line = index + 1
+    const fields = parseJson(row)
+    if (!isRecord(fields)) throw new UsageError(`line ${line} is not a JSON object.`)
+    const { timestamp: atMs, hash_ids: blocks } = fields
+    if (typeof atMs !== 'number') throw badValue(line, 'timestamp', String(atMs), 'Write a number of milliseconds.')
+    const promptTokens = readTokens(String(fields.input_length), 'input_length', line)
+    const count = Math.ceil(promptTokens / BLOCK_TOKENS)
+    if (!Array.isArray(blocks) || blocks.length !== count || !blocks.every(Number.isInteger)) {
+      throw badValue(
+        line,
+        'hash_ids',
+        String(blocks),
+        `List ${count} whole numbers, one for each ${BLOCK_TOKENS} tokens.`,
+      )
+    }
+    return { atMs, promptTokens, outputTokens: readTokens(String(fields.output_length), 'output_length', line), blocks }
+  })
 }
 
 // The columns that matter are ASCII, so any code page will do as UTF-8.
@@ -63,7 +97,7 @@ function decode(bytes: Buffer): string {
 
 /** The header and the rows below it. The header also shows which separator is in use. */
 function readRows(text: string): { record: string[]; info: Info }[] {
-  const lines = text.split(/\r\n|\r|\n/)
+  const lines = text.split(LINE_END)
   const isHeader = (line: string, delimiter: string): boolean =>
     COLUMNS.every((name) => line.split(delimiter).map(simplify).includes(simplify(name)))
   for (const [index, line] of lines.slice(0, 100).entries()) {

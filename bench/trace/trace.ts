@@ -1,10 +1,13 @@
 export const MINUTE_MS = 60_000
+export const BLOCK_TOKENS = 512
 
 export interface TraceRequest {
   /** Trace time: milliseconds after the first request. */
   atMs: number
   promptTokens: number
   outputTokens: number
+  /** An ID for each block of the prompt. Prompts whose IDs start alike start with the same text. */
+  blocks?: number[] | undefined
 }
 
 export interface Trace {

@@ -16,12 +16,13 @@ export const FIRST_OUTPUT = event(`"content":"${textOf(1)}"`)
 export const restOfStream = ({ outputTokens }: Call): string =>
   `${event(`"content":"${textOf(Math.max(0, outputTokens - 1))}"`)}${event('', '"stop"')}data: [DONE]\n\n`
 
-export function wholeAnswer({ promptTokens, outputTokens }: Call): string {
+export function wholeAnswer({ promptTokens, outputTokens }: Call, cachedTokens: number): string {
   const message = `{"role":"assistant","content":"${textOf(outputTokens)}"}`
   const usage = JSON.stringify({
     prompt_tokens: promptTokens,
     completion_tokens: outputTokens,
     total_tokens: promptTokens + outputTokens,
+    prompt_tokens_details: { cached_tokens: cachedTokens },
   })
   return `{${HEAD},"object":"chat.completion","choices":[{"index":0,"message":${message},"finish_reason":"stop"}],"usage":${usage}}`
 }

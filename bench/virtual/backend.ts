@@ -1,13 +1,14 @@
 import { Dispatcher, type Pool } from 'undici'
 import type { BackendOptions } from '../../lib/index.js'
 import { Clock } from '../../lib/testing/simulator/clock.js'
-import { createLimit, type Limit } from '../../lib/testing/simulator/limits.js'
-import type { LimitSettings } from '../../lib/testing/simulator/options.js'
+import type { Allowance } from '../../lib/testing/simulator/counters.js'
+import { Deployment } from '../../lib/testing/simulator/deployment.js'
+import { readDeployment, type DeploymentOptions } from '../../lib/testing/simulator/options.js'
 import { HttpError, roomHeaders, tooManyRequests } from '../../lib/testing/simulator/replies.js'
 import type { HttpReply, ReplyHeaders } from '../../lib/testing/simulator/replies.js'
-import { tokensOf } from '../trace/trace.js'
+import { BLOCK_TOKENS } from '../trace/trace.js'
 import { FIRST_OUTPUT, PREAMBLE, restOfStream, wholeAnswer } from './answers.js'
-import { CALL_HEADER, type Call } from './call.js'
+import { CACHED_HEADER, CALL_HEADER, MODEL, type Call } from './call.js'
 import type { VirtualClock } from './clock.js'
 import { Connection, type Part } from './connection.js'
 import type { Random } from './random.js'
@@ -29,10 +30,14 @@ export type Fault = { fromMs: number; toMs: number; share?: number } & (
 
 export interface BackendModel {
   /** What the balancer is told. */
-  options: Omit<BackendOptions, 'url'> & { name: string }
+  options: Omit<BackendOptions, 'url'> & { name: string; tokensPerMinute?: number }
   /** The time to first output is log-normal, plus the time to read the prompt. */
   firstOutput: { medianMs: number; sigma: number; perPromptTokenMs?: number }
-  limit?: LimitSettings
+  deployment?: DeploymentOptions
+  /** Changes what headers say of the token limit. */
+  lie?: ((truth: Allowance) => Allowance) | undefined
+  /** What another client asks of it, in a call a second. */
+  unseenTokensPerMinute?: number | undefined
   fault?: Fault | undefined
 }
 
@@ -45,7 +50,8 @@ export class ModelledBackend {
   readonly #calls: readonly Call[]
   readonly #clock: VirtualClock
   readonly #random: Random
-  readonly #limit: Limit | undefined
+  readonly #deployment: Deployment
+  #unseenAtMs = 0
 
   constructor(model: BackendModel, calls: readonly Call[], clock: VirtualClock, random: Random) {
     this.origin = `https://${model.options.name}.invalid`
@@ -53,7 +59,7 @@ export class ModelledBackend {
     this.#calls = calls
     this.#clock = clock
     this.#random = random
-    this.#limit = model.limit && createLimit(model.limit)
+    this.#deployment = new Deployment(MODEL, readDeployment(model.deployment, 'deployment'))
   }
 
   /** What stands in for a `Pool` to this backend. */
@@ -74,22 +80,42 @@ export class ModelledBackend {
     if (fault?.kind === 'error') return [errorPart(fault.afterMs, SERVER_ERROR)]
     if (fault?.kind === 'silent' && !(fault.afterPreamble && call.streamed)) return []
 
-    const { now } = this.#clock
-    const rejection = this.#limit?.admit(tokensOf(call), now)
-    const headers: ReplyHeaders = this.#limit ? roomHeaders(this.#limit.room(now), true, REAL_SPEED) : {}
-    if (rejection) {
+    const admission = this.#admit(call)
+    const headers = this.#limitHeaders()
+    if ('waitMs' in admission) {
       this.rejected++
-      return [errorPart(ROUND_TRIP_MS, tooManyRequests(rejection, true, REAL_SPEED), headers)]
+      const afterMs = this.#deployment.settings.rejectionMs || ROUND_TRIP_MS
+      return [errorPart(afterMs, tooManyRequests(admission, true, REAL_SPEED), headers)]
     }
 
+    const { cachedTokens = 0 } = admission
+    headers[CACHED_HEADER] = `${cachedTokens}`
     headers['x-ms-region'] = this.#model.options.name
     headers['content-type'] = call.streamed ? 'text/event-stream; charset=utf-8' : 'application/json'
     const firstMs = this.#drawFirstOutputMs(call, fault)
     const lastMs = firstMs + call.outputTokens * PER_TOKEN_MS
-    if (!call.streamed) return [{ atMs: lastMs, status: 200, headers, text: wholeAnswer(call), isLast: true }]
+    if (!call.streamed)
+      return [{ atMs: lastMs, status: 200, headers, text: wholeAnswer(call, cachedTokens), isLast: true }]
     const preamble = { atMs: Math.min(ROUND_TRIP_MS, firstMs), status: 200, headers, text: PREAMBLE }
     if (fault?.kind === 'silent') return [preamble]
     return [preamble, { atMs: firstMs, text: FIRST_OUTPUT }, { atMs: lastMs, text: restOfStream(call), isLast: true }]
+  }
+
+  /** A call is charged exactly what it will use, and gets nothing back if it is aborted. */
+  #admit({ promptTokens, outputTokens, blocks }: Call): ReturnType<Deployment['admit']> {
+    const { now } = this.#clock
+    const { unseenTokensPerMinute } = this.#model
+    for (; unseenTokensPerMinute && this.#unseenAtMs <= now; this.#unseenAtMs += 1000) {
+      this.#deployment.admit({ promptTokens: unseenTokensPerMinute / 60, reservedTokens: 0 }, this.#unseenAtMs)
+    }
+    const getBlocks = blocks && (() => ({ hashes: blocks, tokensEach: BLOCK_TOKENS }))
+    return this.#deployment.admit({ promptTokens, reservedTokens: outputTokens, blocks: getBlocks }, now)
+  }
+
+  #limitHeaders(): ReplyHeaders {
+    const room = this.#deployment.room(this.#clock.now)
+    const { lie } = this.#model
+    return roomHeaders(lie && room.tokens ? { ...room, tokens: lie(room.tokens) } : room, true, REAL_SPEED)
   }
 
   #drawFault(): Fault | undefined {

@@ -1,6 +1,6 @@
 import type { Dispatcher } from 'undici'
 import { PER_TOKEN_MS } from './backend.js'
-import { bodyOf, CALL_HEADER, hasOutput, MODEL, type Call, type Outcome } from './call.js'
+import { bodyOf, CACHED_HEADER, CALL_HEADER, hasOutput, MODEL, type Call, type Outcome } from './call.js'
 import type { VirtualClock } from './clock.js'
 import type { Random } from './random.js'
 
@@ -20,6 +20,7 @@ export interface Client {
 interface TryResult {
   servedBy?: string
   error?: string
+  cachedTokens?: number
   outputAtMs?: number
   /** Set if the SDK would try again: the wait that the reply states, or NaN. */
   retryAfterMs?: number
@@ -29,9 +30,9 @@ interface TryResult {
 export async function makeCall(client: Client, call: Call, number: number): Promise<Outcome> {
   const { clock, random } = client
   for (let retries = 0; ; retries++) {
-    const { retryAfterMs, outputAtMs = clock.now, servedBy, error } = await tryOnce(client, call, number, retries)
+    const { retryAfterMs, outputAtMs = clock.now, ...result } = await tryOnce(client, call, number, retries)
     if (retryAfterMs === undefined || retries === MAX_RETRIES) {
-      return { ...call, servedBy, error, delayMs: outputAtMs - call.atMs, endedAtMs: clock.now }
+      return { ...call, ...result, delayMs: outputAtMs - call.atMs, endedAtMs: clock.now }
     }
     const waitMs = Number.isNaN(retryAfterMs) ? 500 * 2 ** retries * (1 - random.uniform() / 4) : retryAfterMs
     await new Promise<void>((resolve) => clock.after(waitMs, resolve))
@@ -69,7 +70,7 @@ function tryOnce(client: Client, call: Call, number: number, retries: number): P
         onRequestStart: (given) => (controller = given),
         onResponseStart(_, status, replyHeaders) {
           timeout.run = undefined
-          result = status === 200 ? { servedBy: String(replyHeaders['x-ms-region']) } : refusal(status, replyHeaders)
+          result = status === 200 ? answer(replyHeaders) : refusal(status, replyHeaders)
         },
         onResponseData(_, chunk) {
           if (call.streamed && result!.outputAtMs === undefined && hasOutput(chunk)) result!.outputAtMs = clock.now
@@ -83,6 +84,10 @@ function tryOnce(client: Client, call: Call, number: number, retries: number): P
       },
     )
   })
+}
+
+function answer(headers: Record<string, unknown>): TryResult {
+  return { servedBy: String(headers['x-ms-region']), cachedTokens: Number(headers[CACHED_HEADER]) }
 }
 
 function refusal(status: number, headers: Record<string, unknown>): TryResult {

@@ -20,6 +20,8 @@ export interface World {
   backends: readonly BackendModel[]
   /** The balancer's, apart from `backends` and `factory`. Without any, the client calls the first backend itself. */
   options: object | undefined
+  /** Options to set to `false`, in a build that has them. */
+  switchedOff?: readonly string[]
   /** Processes that take the calls in turn, each with its own balancer. */
   workers?: number | undefined
   /** The SDK's `timeout`. */
@@ -50,10 +52,12 @@ export async function simulate(world: World, { Balancer = LoadBalancer, onEvent 
   const outcomes = new Array<Outcome>(calls.length)
   let open = calls.length
   let hedges = 0
+  const switchedOff = (world.switchedOff ?? []).filter((name) => accepts(Balancer, { [name]: false }))
 
   function createDispatcher(): Dispatcher {
     if (!world.options) return backends[0]!.connect({})
     const balancer = new Balancer({
+      ...Object.fromEntries(switchedOff.map((name) => [name, false])),
       ...world.options,
       backends: world.backends.map(({ options }, index) => ({ ...options, url: backends[index]!.origin })),
       factory: (origin, pool) => backends.find((backend) => backend.origin === origin)!.connect(pool),
@@ -86,4 +90,13 @@ export async function simulate(world: World, { Balancer = LoadBalancer, onEvent 
   await clock.run(seededRandom(seed, 'balancer').uniform, start, () => open === 0 || clock.now > hungAtMs)
   if (open > 0) throw new Error(`${open} calls never ended`)
   return { outcomes, hedges, rejected: backends.reduce((sum, { rejected }) => sum + rejected, 0) }
+}
+
+function accepts(Balancer: typeof LoadBalancer, options: object): boolean {
+  try {
+    void new Balancer({ ...options, backends: [{ url: 'https://unused.invalid' }] }).close()
+    return true
+  } catch {
+    return false
+  }
 }

@@ -1,12 +1,15 @@
 import t from 'tap'
-import { HEALTH } from '../../bench/routing/health.js'
+import { readFlags } from '../../bench/routing/flags.js'
 import { describeMisses } from '../../bench/routing/report.js'
 import { runScenario } from '../../bench/routing/scenario.js'
+import { chooseScenarios } from '../../bench/routing/scenarios.js'
+import { bodyOf } from '../../bench/virtual/call.js'
 import { VirtualClock } from '../../bench/virtual/clock.js'
 import { simulate } from '../../bench/virtual/world.js'
+import { LoadBalancer } from '../../lib/index.js'
 
 /** The scenarios whose goals the balancer is held to. */
-const HELD = HEALTH.filter(({ name }) => name === 'healthy-mixed')
+const HELD = chooseScenarios(['healthy-mixed'])
 
 for (const scenario of HELD) {
   t.test(`goals of ${scenario.name}`, async (t) => t.same(describeMisses(await runScenario(scenario, { seed: 1 })), []))
@@ -34,7 +37,7 @@ t.test('the clock runs timers in order, with all microtasks and ticks between, a
 })
 
 t.test('a seed gives the same run, and another seed another', async (t) => {
-  const scenario = HEALTH.find(({ name }) => name === 'flaky')
+  const [scenario] = chooseScenarios(['flaky'])
   const run = async (seed) => JSON.stringify(await simulate(scenario.world({ seed, minutes: 3 })))
   t.ok((await run(1)) === (await run(1)))
   t.ok((await run(1)) !== (await run(2)))
@@ -50,4 +53,44 @@ t.test('the client times out until it has headers, and tries three times', async
   t.match([silent, retried, tooLong], [{ error: 'timeout' }, { servedBy: 'only' }, { error: 'timeout' }])
   t.ok(silent.delayMs > 31_125 && silent.delayMs <= 31_500, 'three timeouts and two back-offs')
   t.ok(retried.delayMs > 10_775 && retried.delayMs <= 10_900, 'a timeout, a back-off and the first output')
+})
+
+t.test('a guard compares with the baseline build, and a miss is named', async (t) => {
+  const [scenario] = chooseScenarios(['bursts/token-bucket'])
+  class Slow extends LoadBalancer {
+    dispatch(options, handler) {
+      return Boolean(setTimeout(() => super.dispatch(options, handler), 200_000))
+    }
+  }
+  const misses = async (builds) =>
+    describeMisses(await runScenario(scenario, { seed: 1, minutes: 2, ...builds })).join()
+  t.match(await misses({ Balancer: Slow, Baseline: LoadBalancer }), /Wait p99 is .* at most 1.1 times the baseline's/)
+  t.notMatch(await misses({ Baseline: Slow }), 'Wait p99')
+})
+
+t.test('a conversation keeps its instructions and first user message, and its size', async (t) => {
+  const messagesOf = (promptTokens, blocks) => JSON.parse(bodyOf({ promptTokens, blocks }, blocks.length)).messages
+  const [first, next, other] = [
+    messagesOf(1100, [0, 1, 2]),
+    messagesOf(1800, [0, 1, 3, 4]),
+    messagesOf(1100, [0, 5, 6]),
+  ]
+  t.same(next.slice(0, 2), first.slice(0, 2))
+  t.same(other[0], first[0])
+  t.not(other[1].content, first[1].content)
+  t.same(
+    next.map(({ role, content }) => `${role} ${content.length / 4}`),
+    ['system 512', 'user 512', 'assistant 512', 'user 264'],
+  )
+})
+
+t.test('flags', async (t) => {
+  const { scenarios } = await readFlags(['--only', 'slow*+hedge, job/*-bucket'])
+  t.same(
+    scenarios.map(({ name }) => name),
+    ['slow+hedge', 'job/token-bucket'],
+  )
+  await t.rejects(readFlags(['--only', 'slow,slwo']), /has no "slwo"/)
+  await t.rejects(readFlags(['--options', '{hedge:true}']), /needs a JSON object/)
+  await t.rejects(readFlags(['--baseline', 'nowhere']), /There is no .*index.js/)
 })

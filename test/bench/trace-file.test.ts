@@ -47,6 +47,24 @@ t.test('what could be misread is refused, with its line and value', async (t) =>
   t.throws(() => parseTrace(Buffer.from(FIRST)), /needs a header line/)
 })
 
+t.test('JSON Lines bring the blocks of each prompt', async (t) => {
+  const row = (change) =>
+    JSON.stringify({ timestamp: 500, input_length: 513, output_length: 7, hash_ids: [0, 9], ...change })
+  const request = { promptTokens: 513, outputTokens: 7, blocks: [0, 9] }
+  t.strictSame(parseTrace(Buffer.from(`\ufeff\r\n${row({ timestamp: 2000 })}\r\n\r\n${row()}\r\n`, 'utf16le')), [
+    { atMs: 0, ...request },
+    { atMs: 1500, ...request },
+  ])
+  for (const [line, message] of [
+    [row().slice(0, -1), /line 2 is not a JSON object/],
+    [row({ timestamp: '10:00' }), /line 2 has "10:00" as its timestamp/],
+    [row({ output_length: -1 }), /line 2 has "-1" as its output_length/],
+    [row({ hash_ids: [0] }), /line 2 .* hash_ids. List 2 whole numbers/],
+  ]) {
+    t.throws(() => parseTrace(Buffer.from(`${row()}\n${line}`)), message, line)
+  }
+})
+
 t.test('only the published trace is credited to its authors', async (t) => {
   const folder = t.testdir({ 'AzureLLMInferenceTrace_code.csv': PLAIN, 'ours.csv': PLAIN, 'cut.csv': `${PLAIN}\n"` })
   t.match(readTraceFile(`${folder}/AzureLLMInferenceTrace_code.csv`).source, /CC BY 4.0. Patel/)

@@ -19,9 +19,9 @@ const run = { scenario: queue, outcomes, rejected: 20, lateRejections: 1 }
 
 t.test('the fleet has 60%, 45% and 45% of mean demand', async (t) => {
   t.same(
-    fleetFor(trace).map(({ priority, deployment }) => [priority, deployment]),
+    fleetFor(1000).map(({ priority, deployment }) => [priority, deployment]),
     [
-      [1, { type: 'provisioned', tokensPerMinute: 600, burstMs: 60_000 }],
+      [1, { type: 'provisioned', tokensPerMinute: 600, burstMs: 60_000, limitHeaders: false }],
       [2, { tokensPerMinute: 450 }],
       [2, { tokensPerMinute: 450 }],
     ],

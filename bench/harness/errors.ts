@@ -1,1 +1,0 @@
-export { RunError, UsageError } from '../support/errors.js'
