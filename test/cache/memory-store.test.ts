@@ -1,3 +1,5 @@
+import { setFlagsFromString } from 'node:v8'
+import { runInNewContext } from 'node:vm'
 import fc from 'fast-check'
 import t from 'tap'
 import { MemoryStore } from '../../lib/cache/index.js'
@@ -32,4 +34,33 @@ t.test('expires values, and keeps its own copy of bytes', async (t) => {
   t.same(store.get('key'), Buffer.of(1, 2))
   now += 1
   t.equal(store.get('key'), undefined)
+})
+
+t.test('gives back any text as it was', async (t) => {
+  const store = new MemoryStore()
+  for (const text of ['', 'plain', 'é', '\ufeff€😀', 'half \ud83d a pair']) {
+    store.set('key', text)
+    t.equal(store.get('key'), text)
+  }
+})
+
+t.test('takes no more memory than maxBytes, however V8 holds the text that it is given', async (t) => {
+  setFlagsFromString('--expose-gc')
+  const gc = runInNewContext('gc')
+  const used = () => (gc(), gc(), process.memoryUsage().heapUsed + process.memoryUsage().external)
+  const maxBytes = 16 * 2 ** 20
+  const flat = (text) => Buffer.from(text).toString()
+  const texts = {
+    'one wide character': (n) => flat(`${n}€`.padEnd(100_000, 'x')),
+    'a narrow slice of wide text': (n) => flat(`€${n}`.padEnd(400_000, 'x')).slice(1, 100_000),
+  }
+  const stores = []
+  for (const [name, textOf] of Object.entries(texts)) {
+    const before = used()
+    const store = new MemoryStore({ maxBytes })
+    stores.push(store)
+    for (let n = 0; n < 170; n++) store.set(String(n), textOf(n))
+    t.ok(used() - before < maxBytes * 1.1, name)
+    t.ok(store.get('5') === textOf(5), 'and holds as much as of plain text')
+  }
 })

@@ -6,6 +6,12 @@ export interface MemoryStoreOptions {
   maxBytes?: number | string | undefined
 }
 
+/** Text as its bytes, one to a character. V8 takes two for every character of a string if one of them needs it. */
+interface PackedText {
+  bytes: string
+  encoding: 'ascii' | 'utf8' | 'utf16le'
+}
+
 // A list and not the Map's own order: deleting and setting one key over and over gets slower as a Map grows.
 class Slot {
   older: Slot = this
@@ -13,7 +19,7 @@ class Slot {
 
   constructor(
     readonly key: string,
-    readonly value: string | Buffer,
+    readonly value: PackedText | Buffer,
     readonly size: number,
     readonly expiresAt: number,
   ) {}
@@ -35,7 +41,7 @@ export class MemoryStore implements CacheStore {
   readonly #maxBytes: number
   readonly #slots = new Map<string, Slot>()
   /** Joins the ends of the list: after the newest comes this, and then the oldest. */
-  readonly #ends = new Slot('', '', 0, 0)
+  readonly #ends = new Slot('', Buffer.alloc(0), 0, 0)
   #bytes = 0
 
   constructor(options?: MemoryStoreOptions) {
@@ -49,18 +55,18 @@ export class MemoryStore implements CacheStore {
     if (slot.expiresAt <= Date.now()) return void this.delete(key)
     slot.unlink()
     slot.linkBefore(this.#ends)
-    return slot.value
+    return Buffer.isBuffer(slot.value) ? slot.value : unpack(slot.value)
   }
 
   /** False if the value is larger than the whole store. */
   set(key: string, value: string | Uint8Array, ttlMs: number = DEFAULT_TTL_MS): boolean {
     this.delete(key)
-    const size = Buffer.byteLength(key) + Buffer.byteLength(value)
+    // Copied, because a view or a slice would keep all of something larger alive.
+    const kept = typeof value === 'string' ? pack(value) : bytesOf(new Uint8Array(value))
+    const size = Buffer.byteLength(key) + (Buffer.isBuffer(kept) ? kept : kept.bytes).length
     if (size > this.#maxBytes) return false
     while (this.#bytes + size > this.#maxBytes) this.delete(this.#ends.newer.key)
 
-    // Copied, because a view would keep all of a larger buffer alive.
-    const kept = typeof value === 'string' ? value : bytesOf(new Uint8Array(value))
     const slot = new Slot(key, kept, size, Date.now() + ttlMs)
     slot.linkBefore(this.#ends)
     this.#slots.set(key, slot)
@@ -80,4 +86,14 @@ export class MemoryStore implements CacheStore {
     this.#bytes -= slot.size
     return this.#slots.delete(key)
   }
+}
+
+function pack(text: string): PackedText {
+  // UTF-8 can't hold half of a surrogate pair.
+  const encoding = Buffer.byteLength(text) === text.length ? 'ascii' : /\p{Cs}/u.test(text) ? 'utf16le' : 'utf8'
+  return { bytes: Buffer.from(text, encoding).toString('latin1'), encoding }
+}
+
+function unpack({ bytes, encoding }: PackedText): string {
+  return encoding === 'ascii' ? bytes : Buffer.from(bytes, 'latin1').toString(encoding)
 }
