@@ -5,8 +5,8 @@ import type { CacheRequest } from './options.js'
 
 export const IDENTITY_HEADERS: readonly string[] = [...CREDENTIAL_HEADERS, 'cookie', 'proxy-authorization']
 
-/** These choose who answers, or in what form, whatever the credential. */
-const SELECTING_HEADERS = ['host', 'openai-organization', 'openai-project', 'openai-beta']
+/** These choose who answers, for whom, or in what form, whatever the credential. */
+const SELECTING_HEADERS = ['host', 'openai-organization', 'openai-project', 'openai-beta', 'x-balancer-tenant']
 
 /** A request, and the partition that stands in for its credential if there is one. */
 export interface PartitionedRequest extends CacheRequest {

@@ -23,11 +23,16 @@ export function describeRequest(options: Dispatcher.DispatchOptions, origin?: st
   }
 }
 
-/** The one of `operations` that a path calls, behind whatever prefix a gateway puts first. */
-export function operationAmong(path: string, operations: ReadonlySet<string>): string | undefined {
+/** A path's operation, behind whatever prefix a gateway puts first. */
+export function operationIn(path: string): string {
   const { pathname } = parsePath(path)
   const root = pathname.search(/\/(?:openai|v1)\//)
-  const { operation } = parsePath(pathname.slice(Math.max(root, 0)))
+  return parsePath(pathname.slice(Math.max(root, 0))).operation
+}
+
+/** The one of `operations` that a path calls. */
+export function operationAmong(path: string, operations: ReadonlySet<string>): string | undefined {
+  const operation = operationIn(path)
   for (const name of operations) {
     if (operation === name) return name
     // With no telling where the prefix ends, go by the path's end. But chat/completions is not completions.

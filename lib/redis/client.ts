@@ -1,5 +1,6 @@
 // Makes clients of the official package, and names the little that is used of them in versions 5 and 6 alike.
 import { createClient, RESP_TYPES } from 'redis'
+import { untilAborted, type CredentialsProvider } from './credentials.js'
 
 /** What `createClient()` or `createCluster()` of the `redis` package returns. */
 export interface RedisClient {
@@ -10,6 +11,12 @@ export interface RedisClient {
 interface NodeOptions {
   database?: number
   socket?: object
+  credentialsProvider?: CredentialsProvider
+}
+
+interface ClusterOptions {
+  rootNodes: NodeOptions[]
+  defaults?: NodeOptions
 }
 
 /** Strings in replies arrive as Buffers. */
@@ -41,13 +48,18 @@ export function clientFromUrl(url: string): OpenClient {
 }
 
 export function copyOfClient(client: RedisClient): OpenClient {
-  // A cluster keeps the socket options of its nodes in `defaults`, and `duplicate` would replace that whole.
-  const { options, _options: cluster } = client as Pick<Client, 'options'> & { _options?: { defaults?: NodeOptions } }
+  const { options, _options: cluster } = client as Pick<Client, 'options'> & { _options?: ClusterOptions }
   return (signal) => {
-    const withSocket = (node?: NodeOptions): NodeOptions => ({ socket: { ...node?.socket, ...socketOptions(signal) } })
+    const provider = ({ credentialsProvider }: NodeOptions = {}): NodeOptions | undefined =>
+      credentialsProvider && { credentialsProvider: untilAborted(credentialsProvider, signal) }
+    const socket = (node?: NodeOptions): NodeOptions => ({ socket: { ...node?.socket, ...socketOptions(signal) } })
+    // A cluster keeps the options of its nodes in `defaults`, and `duplicate` would replace that whole.
     const overrides = cluster
-      ? { defaults: { ...cluster.defaults, ...withSocket(cluster.defaults) } }
-      : withSocket(options)
+      ? {
+          defaults: { ...cluster.defaults, ...socket(cluster.defaults), ...provider(cluster.defaults) },
+          rootNodes: cluster.rootNodes.map((node) => ({ ...node, ...provider(node) })),
+        }
+      : { ...socket(options), ...provider(options) }
     return client.duplicate({ commandOptions, clientSideCache: undefined, ...overrides } as never) as Client
   }
 }

@@ -106,9 +106,9 @@ export class RedisSharing implements Sharing {
     else this.#local.owned(...update)
   }
 
-  #report({ reason }: RedisFailure): void {
+  #report({ reason, fix }: RedisFailure): void {
     if (performance.now() - this.#warnedAt < WARN_EVERY_MS) return
     this.#warnedAt = performance.now()
-    this.#warn('Sharing through Redis failed. Requests go on with local state until it works again.', { reason })
+    this.#warn(`Sharing through Redis failed. Requests go on with local state until it works again.${fix}`, { reason })
   }
 }

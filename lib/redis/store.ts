@@ -3,16 +3,13 @@ import type { Client } from './client.js'
 import { within } from './deadline.js'
 import { RedisFailure } from './failure.js'
 import { readRedisOptions, type RedisOptions } from './options.js'
+import { PATCH, patchOf } from './patch.js'
 import { Reconnector } from './reconnector.js'
 import type { Session } from './session.js'
 
 const MAX_PENDING = 10_000
 const MAX_PENDING_BYTES = 64 * 1024 * 1024
 const MAX_TTL_MS = 3650 * DEFAULT_TTL_MS
-const COMPARE_AND_SET = `
-if redis.call('GET', KEYS[1]) ~= ARGV[1] then return 0 end
-redis.call('PSETEX', KEYS[1], ARGV[3], ARGV[2])
-return 1`
 
 interface Connection {
   session: Session
@@ -54,9 +51,12 @@ export class RedisStore implements CacheStore {
 
   /** `set`, but only if the key still holds `expected`. Tells whether it did. */
   async compareAndSet(key: string, expected: Uint8Array, value: string | Uint8Array, ttlMs: number): Promise<boolean> {
-    const [before, after] = [bytesOf(expected), bytesOf(value)]
-    const call = { keys: [this.#prefix + key], arguments: [before, after, String(wholeMs(ttlMs))] }
-    return (await this.#send(before.length + after.length, (client) => client.eval(COMPARE_AND_SET, call))) === 1
+    const after = bytesOf(value)
+    const call = {
+      keys: [this.#prefix + key],
+      arguments: [...patchOf(bytesOf(expected), after), String(wholeMs(ttlMs))],
+    }
+    return (await this.#send(after.length, (client) => client.eval(PATCH, call))) === 1
   }
 
   /** Tells whether there was such an entry. */

@@ -99,3 +99,18 @@ for (const kind of ['compareAndSet', 'get and set']) {
     t.match(JSON.parse(store.get(keys[3])), { uses: 0, responses: [{ body: '{"n":7}' }] })
   })
 }
+
+t.test('uses are still counted when another process has counted its own since the hit', async (t) => {
+  const store = new MemoryStore()
+  let key
+  const serializer = { deserialize: JSON.parse, serialize: (entry) => ((key = entry.key), JSON.stringify(entry)) }
+  const { post } = await setUp(t, { store, serializer })
+  await post()
+  const made = store.get(key)
+  const get = store.get.bind(store)
+  store.set(key, JSON.stringify({ ...JSON.parse(made), uses: 5 }))
+  store.get = () => ((store.get = get), made)
+  t.equal((await post()).cache, 'hit')
+  await until(() => JSON.parse(get(key)).uses !== 5)
+  t.equal(JSON.parse(get(key)).uses, 6)
+})

@@ -51,3 +51,24 @@ t.test('keys keep their form, with a partition and with every header that counts
     '322847510810621ba02cd1316c5dafce1f3a11979efe86daa08aec52b0123cd5',
   )
 })
+
+t.test(
+  'of the entries that version 0.1.0 wrote, the right ones are hits, and the wrong ones are not served',
+  async (t) => {
+    t.capture(Date, 'now', () => Date.UTC(2026, 0, 1, 0, 1))
+    for (const { name, isRight, operation, body, stored } of JSON.parse(readFileSync(sample('answers.json'), 'utf8'))) {
+      const { key, responses } = JSON.parse(stored)
+      const cache = responseCache({ ...PATIENT, store: new Map([[key, stored]]), operations: [operation] })
+      const offline = new ScriptedDispatcher().compose(cache)
+      const headers = { 'api-key': 'sample', 'cache-control': 'only-if-cached' }
+      const request = { origin: 'https://api.example', method: 'POST', path: `/v1/${operation}`, headers, body }
+      t.equal(keyOf({ ...request, partition: undefined }, body), key)
+      for (const time of ['first', 'second']) {
+        const { status, bytes } = await read(await offline.request(request))
+        if (isRight)
+          t.same(bytes, Buffer.from(responses[0].body, responses[0].bodyEncoding), `${name}, the ${time} time`)
+        else t.equal(status, 504, `${name}, the ${time} time`)
+      }
+    }
+  },
+)

@@ -1,4 +1,5 @@
 // One suite over every store and every serializer.
+import { randomUUID } from 'node:crypto'
 import { deserialize, serialize } from 'node:v8'
 import Keyv from 'keyv'
 import t from 'tap'
@@ -7,13 +8,13 @@ import { RedisStore } from '../../lib/redis/index.js'
 import { needsRedis, startRedis } from '../support/redis-server.js'
 import { CHAT, connect, delta, EVENT_STREAM, json, serve, sse, temporaryDirectory, until } from './helpers.js'
 
-const redis = needsRedis.skip ? undefined : await startRedis(t)
+const redis = needsRedis().skip ? undefined : await startRedis(t)
 
 const stores = {
   MemoryStore: () => new MemoryStore(),
   FileStore: (t) => new FileStore({ directory: temporaryDirectory(t) }),
   RedisStore(t) {
-    const store = new RedisStore({ url: redis.url, timeoutMs: 60_000 })
+    const store = new RedisStore({ url: redis.url, namespace: randomUUID(), timeoutMs: 60_000 })
     t.teardown(() => store.close())
     return store
   },
@@ -45,7 +46,7 @@ function answer(req, res, n) {
 
 for (const [storeName, makeStore] of Object.entries(stores)) {
   for (const [serializerName, serializer] of Object.entries(serializers)) {
-    t.test(`${storeName} with ${serializerName}`, storeName === 'RedisStore' ? { ...needsRedis } : {}, async (t) => {
+    t.test(`${storeName} with ${serializerName}`, storeName === 'RedisStore' ? needsRedis() : {}, async (t) => {
       const { origin, seen } = await serve(t, answer)
       const store = makeStore(t)
       const keys = []

@@ -2,7 +2,7 @@ import { CacheError } from '../errors.js'
 import type { CacheSettings } from '../options.js'
 import { bytesOf } from '../stores/store.js'
 import { CircuitBreaker } from './circuit-breaker.js'
-import { isIntact, type CacheEntry } from './entry.js'
+import { isIntact, type CacheEntry, type StoredEntry } from './entry.js'
 import { UseCounter, type Uses } from './use-counter.js'
 
 type Settings = Pick<CacheSettings, 'store' | 'serializer' | 'storeTimeoutMs' | 'report'>
@@ -25,10 +25,10 @@ export class Entries {
     this.#deletes = new CircuitBreaker(settings.storeTimeoutMs)
   }
 
-  async read(key: string): Promise<CacheEntry | undefined> {
+  async read(key: string): Promise<StoredEntry | undefined> {
     if (this.#deleting.has(key)) return undefined
     try {
-      return (await this.#load(key))?.entry
+      return await this.#load(key)
     } catch (error) {
       return void this.#settings.report(error as CacheError)
     }
@@ -50,16 +50,22 @@ export class Entries {
     holdUntilDone(this.#deleting, key, deleted)
   }
 
-  countUses(entry: CacheEntry, count: number): void {
-    this.#uses.add(entry, count)
+  countUses(stored: StoredEntry, count: number): void {
+    this.#uses.add(stored, count)
   }
 
-  // It starts from what is stored now, so that a deleted or replaced entry doesn't come back.
-  async #saveUses({ key, checksum, count }: Uses): Promise<void> {
+  async #saveUses({ key, checksum, count, lastRead }: Uses): Promise<void> {
+    // Reading again would move the whole entry once more, so that is left until it proves to have changed.
+    if (lastRead && (await this.#addUses(lastRead, count)) !== false) return
+    const current = await this.#load(key)
+    if (current?.entry.checksum === checksum) await this.#addUses(current, count)
+  }
+
+  /** False if the store no longer holds these bytes, so that a deleted or replaced entry doesn't come back. */
+  #addUses({ entry, bytes }: StoredEntry, count: number): Promise<unknown> {
     const { store } = this.#settings
-    const { entry, bytes } = (await this.#load(key)) ?? {}
-    if (!bytes || entry?.checksum !== checksum) return
-    await this.#save({ ...entry, uses: entry.uses + count }, async (value, ttlMs) => {
+    const { key } = entry
+    return this.#save({ ...entry, uses: entry.uses + count }, async (value, ttlMs) => {
       if (store.compareAndSet) return store.compareAndSet(key, bytes, value, ttlMs)
       const current: unknown = await store.get(key)
       const ttlLeft = entry.expiresAt - Date.now()
@@ -67,7 +73,7 @@ export class Entries {
     })
   }
 
-  #load(key: string): Promise<{ entry: CacheEntry; bytes: Buffer } | undefined> {
+  #load(key: string): Promise<StoredEntry | undefined> {
     const { store, serializer } = this.#settings
     return this.#reads.run(async () => {
       const value: unknown = await store.get(key)

@@ -21,6 +21,12 @@ export interface CacheEntry {
   responses: CachedResponse[]
 }
 
+/** An entry, and the bytes that it was read from. */
+export interface StoredEntry {
+  entry: CacheEntry
+  bytes: Buffer
+}
+
 export interface CachedResponse {
   status: number
   statusText: string

@@ -7,8 +7,8 @@ import {
   createEntry,
   encodeBody,
   type CachedResponse,
-  type CacheEntry,
   type Freshness,
+  type StoredEntry,
 } from '../entries/entry.js'
 import { CACHE_HEADER, echoesSecret, reusableHeaders } from '../entries/redact.js'
 import { keyOf, varyHashOf, type PartitionedRequest } from '../keys.js'
@@ -29,7 +29,7 @@ export class StoreAdapter implements UndiciStore {
   readonly #context: CacheContext
   readonly #deletedPaths = new Set<string>()
   /** The entry that `get` found a response in. */
-  #found: CacheEntry | undefined
+  #found: StoredEntry | undefined
 
   constructor(request: PartitionedRequest, context: CacheContext) {
     this.request = request
@@ -40,10 +40,10 @@ export class StoreAdapter implements UndiciStore {
     // Early versions of undici 7 look up every POST too.
     if (!this.#context.settings.http.methods.some((method) => method === target.method)) return undefined
     const key = this.#keyOf(target)
-    const entry = await this.#context.entries.read(key)
-    const response = entry?.responses.find((each) => isLive(each) && this.#matches(key, each))
+    const stored = await this.#context.entries.read(key)
+    const response = stored?.entry.responses.find((each) => isLive(each) && this.#matches(key, each))
     if (!response?.freshness) return undefined
-    this.#found = entry
+    this.#found = stored
 
     const { directives, vary, ...times } = response.freshness
     return {
@@ -110,7 +110,7 @@ export class StoreAdapter implements UndiciStore {
     const response = { status: value.statusCode, statusText, headers, freshness, ...encodeBody(body) }
     await entries.write(key, async () => {
       const stored = Object.keys(freshness.vary).length > 0 ? await entries.read(key) : undefined
-      const others = stored?.responses.filter((each) => isLive(each) && !this.#matches(key, each)) ?? []
+      const others = stored?.entry.responses.filter((each) => isLive(each) && !this.#matches(key, each)) ?? []
       const responses = withinBounds([response, ...others], settings.maxEntryBytes)
       return createEntry(key, responses, Date.now(), Math.ceil(Math.max(...responses.map(deleteAtOf))))
     })

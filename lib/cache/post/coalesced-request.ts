@@ -1,6 +1,7 @@
 import type { ReplyHead } from '../../http/caller.js'
 import { UniversalHandler, type Controller } from '../../http/handlers.js'
 import type { HeaderMap } from '../../protocol/headers.js'
+import { member } from '../../protocol/json-scan.js'
 import { CACHE_HEADER, reusableHeaders } from '../entries/redact.js'
 import { CacheError } from '../errors.js'
 import { UpstreamControl } from '../upstream.js'
@@ -14,7 +15,7 @@ const REPLAY_CHUNK_BYTES = 64 * 1024
 
 export interface CoalescingOptions {
   maxEntryBytes: number
-  /** Given the reply if it arrived whole and within `maxEntryBytes`. Callers get their ending after it. */
+  /** Given the reply if it arrived whole, from the URL asked for, and within `maxEntryBytes`. Callers get their ending after it. */
   store?: ((head: ReplyHead, body: Buffer) => Promise<void>) | undefined
   /** Called when the request takes no more callers. */
   onClosed?: (() => void) | undefined
@@ -25,6 +26,7 @@ export class CoalescedRequest extends UniversalHandler implements Publisher {
   readonly #options: CoalescingOptions
   readonly #subscribers = new Set<Subscriber>()
   readonly #upstream = new UpstreamControl()
+  #context: unknown
   #first: Subscriber | undefined
   #head: ReplyHead | undefined
   /** The reply so far, for latecomers and for the store. Undefined once it takes no more callers. */
@@ -88,7 +90,8 @@ export class CoalescedRequest extends UniversalHandler implements Publisher {
     this.#upstream.abort()
   }
 
-  onRequestStart(controller: Controller): void {
+  onRequestStart(controller: Controller, context: unknown): void {
+    this.#context = context
     this.#upstream.attach(controller)
   }
 
@@ -97,7 +100,7 @@ export class CoalescedRequest extends UniversalHandler implements Publisher {
     const head = (this.#head = { status, statusText, headers })
     this.#heardAt = performance.now()
     // Whoever calls after a refusal, as a retry does, deserves a try of their own.
-    if (status !== 200 || !this.#options.store) this.#close()
+    if (status !== 200 || !this.#options.store || wasRedirected(this.#context)) this.#close()
     for (const subscriber of this.#subscribers) subscriber.caller.start(this.#headFor(subscriber, head))
     this.pace()
   }
@@ -150,4 +153,10 @@ export class CoalescedRequest extends UniversalHandler implements Publisher {
     this.#chunks = undefined
     this.#options.onClosed?.()
   }
+}
+
+/** undici's redirect interceptor lists every URL that it has asked. What another URL says is no answer to this one. */
+function wasRedirected(context: unknown): boolean {
+  const history = member(context, 'history')
+  return Array.isArray(history) && history.length > 1
 }

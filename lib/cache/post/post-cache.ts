@@ -10,12 +10,14 @@ import { CACHE_HEADER, echoesSecret, reusableHeaders } from '../entries/redact.j
 import { keyOf, type PartitionedRequest } from '../keys.js'
 import { directivesOf, type Directives } from '../request.js'
 import { detached } from '../upstream.js'
+import { isAnswer } from './answer.js'
 import { CoalescedRequest } from './coalesced-request.js'
-import { isCompleteAnswer } from './complete.js'
+import { dependsOnState } from './stateful.js'
 import { Subscriber } from './subscriber.js'
 
 /** A request body that streams on past this is sent uncached. */
 const MAX_REQUEST_BYTES = 64 * 1024 * 1024
+const MAX_CHECKED = 10_000
 
 const NOT_CACHED = JSON.stringify({
   error: { message: 'The answer is not in the cache.', type: 'cache_miss', param: null, code: 'not_cached' },
@@ -34,6 +36,8 @@ export class PostCache {
   readonly #context: CacheContext
   /** Those that still take callers. Each has at least one, so there are no more than calls under way. */
   readonly #inFlight = new Map<string, CoalescedRequest>()
+  /** The checksums of entries found to hold an answer, by key, so that not every hit parses its body. */
+  readonly #checked = new Map<string, number>()
 
   constructor(context: CacheContext) {
     this.#context = context
@@ -51,11 +55,12 @@ export class PostCache {
   }
 
   #joinOrStart(subscriber: Subscriber, post: Post): void {
-    const { request, directives, body } = post
-    const key = body.rest ? undefined : keyOf(request, body.content)
-    // Callers share bytes as they come, so they must take the same encodings.
+    const { request, operation, directives, body } = post
+    const key = body.rest || dependsOnState(request, operation, body.content) ? undefined : keyOf(request, body.content)
     const mayShare = key !== undefined && directives.maxAgeMs > 0 && !directives.noStore
-    const id = [key, directives.maxAgeMs, directives.onlyIfCached, request.headers['accept-encoding']].join()
+    // Callers share bytes as they come, so they must take the same encodings. And no class may wait in another's queue.
+    const { 'accept-encoding': encodings, 'x-balancer-class': requestClass } = request.headers
+    const id = JSON.stringify([key, directives.maxAgeMs, directives.onlyIfCached, encodings, requestClass])
 
     const running = mayShare ? this.#inFlight.get(id) : undefined
     if (running && !running.isSilent) return running.join(subscriber)
@@ -72,14 +77,13 @@ export class PostCache {
 
   async #lookUpOrSend(coalesced: CoalescedRequest, post: Post, key: string | undefined): Promise<void> {
     const { options, request, directives, body } = post
-    const { dispatch, entries, settings } = this.#context
-    const entry = key === undefined ? undefined : await entries.read(key)
+    const { dispatch, entries } = this.#context
+    const stored = key === undefined ? undefined : await entries.read(key)
     if (coalesced.callers === 0) return
 
-    // The entry may come from a process with a longer ttlMs.
-    if (entry && Date.now() - entry.createdAt < Math.min(directives.maxAgeMs, settings.ttlMs)) {
-      entries.countUses(entry, coalesced.callers)
-      return coalesced.answer(...replyFrom(entry))
+    if (stored && this.#mayServe(stored.entry, post)) {
+      entries.countUses(stored, coalesced.callers)
+      return coalesced.answer(...replyFrom(stored.entry))
     }
     if (directives.onlyIfCached) {
       // Or the SDK would ask twice more.
@@ -91,12 +95,23 @@ export class PostCache {
     dispatch({ ...detached(options), headers, body: content as Dispatcher.DispatchOptions['body'] }, coalesced)
   }
 
+  // The entry may come from a process with a longer ttlMs, or from a release that took more for an answer.
+  #mayServe({ key, checksum, createdAt, responses }: CacheEntry, { operation, directives, body }: Post): boolean {
+    if (Date.now() - createdAt >= Math.min(directives.maxAgeMs, this.#context.settings.ttlMs)) return false
+    if (this.#checked.get(key) === checksum) return true
+    const response = responses[0]!
+    if (!isAnswer(operation, body.content, response.headers, bodyOf(response))) return false
+    if (this.#checked.size >= MAX_CHECKED) this.#checked.clear()
+    this.#checked.set(key, checksum)
+    return true
+  }
+
   async #store(key: string, post: Post, head: ReplyHead, received: Buffer): Promise<void> {
     if (received.length !== Number(firstValue(head.headers, 'content-length') ?? received.length)) return
     const { entries, settings } = this.#context
     // Stored decoded, so that it serves callers that take no compression.
     const body = await decodeBody(head.headers, received, settings.maxEntryBytes)
-    if (!body || !isCompleteAnswer(post.operation, post.body.content, head.headers, body)) return
+    if (!body || !isAnswer(post.operation, post.body.content, head.headers, body)) return
     const headers = reusableHeaders({ ...head.headers, 'content-encoding': undefined, 'content-length': undefined })
     if (echoesSecret(post.request, headers, body)) return
 
