@@ -2,6 +2,9 @@ import t from 'tap'
 import { call, CHAT, hang, ok, record, startBackend, startTiers, until } from '../support/backend.js'
 import { balance, beginStream, delta, startMute, STREAM } from './support.js'
 
+// undici checks these timeouts about once a second, so the tests wait together.
+t.jobs = 10
+
 const outcomes = (attempts) => attempts.map(({ backend, verdict, code }) => [backend, verdict, code])
 
 for (const pool of [{ connectTimeout: 100 }, { connect: { timeout: 100 } }]) {

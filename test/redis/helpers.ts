@@ -2,10 +2,10 @@ import { randomUUID } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { RedisState } from '../../lib/redis/index.js'
 
-/** Polls until `check` gives something truthy. A check that throws is tried again. */
+/** Polls until `check` gives something truthy, ever more slowly as it may start a process. A throw is tried again. */
 export async function until(check, what = String(check)) {
   const deadline = performance.now() + 45_000
-  for (let cause; ; await sleep(10)) {
+  for (let cause, pause = 5; ; await sleep((pause = Math.min(pause * 1.3, 250)))) {
     try {
       const result = await check()
       if (result) return result

@@ -13,22 +13,25 @@ const outages = {
   'frozen past the timeout': [1000, (redis) => redis.freeze(), (redis) => redis.thaw()],
   killed: [30_000, (redis) => redis.kill(), (redis) => redis.restart()],
 }
-for (const [name, [timeoutMs, begin, end]] of Object.entries(outages)) {
-  t.test(`a finding loses the time that Redis was ${name}`, needsRedis(), async (t) => {
-    const redis = await startRedis(t)
-    const [sender, listener] = [join(t, { url: redis.url, timeoutMs }), join(t, { url: redis.url, timeoutMs })]
-    await settle(sender, listener)
-    await begin(redis)
-    sender.sharing.throttled('east', 'short', 500)
-    sender.sharing.throttled('east', 'long', HOUR)
-    await sleep(2500)
-    await end(redis)
-    for (const member of [listener, join(t, { url: redis.url })]) {
-      t.ok((await member.throttleOf('long')).ms < HOUR - 1500)
-      t.notOk(member.throttles.some(({ model }) => model === 'short'))
-    }
-  })
-}
+t.test('a finding loses the time that Redis was', needsRedis(), async (t) => {
+  t.jobs = 3
+  for (const [name, [timeoutMs, begin, end]] of Object.entries(outages)) {
+    t.test(name, async (t) => {
+      const redis = await startRedis(t)
+      const [sender, listener] = [join(t, { url: redis.url, timeoutMs }), join(t, { url: redis.url, timeoutMs })]
+      await settle(sender, listener)
+      await begin(redis)
+      sender.sharing.throttled('east', 'short', 500)
+      sender.sharing.throttled('east', 'long', HOUR)
+      await sleep(2500)
+      await end(redis)
+      for (const member of [listener, join(t, { url: redis.url })]) {
+        t.ok((await member.throttleOf('long')).ms < HOUR - 1500)
+        t.notOk(member.throttles.some(({ model }) => model === 'short'))
+      }
+    })
+  }
+})
 
 t.test('keeps only the newest 10,000 findings while Redis is down, and warns once', needsRedis(), async (t) => {
   const redis = await startRedis(t)

@@ -1,0 +1,3 @@
+import { runSuite } from '../runner/suites.js'
+
+await runSuite(import.meta.url)
