@@ -33,6 +33,10 @@ const MARK = new RegExp(
 // Only an event that matches one of these is parsed, to see whether the match is at its top level.
 const MAY_BE_END = new RegExp(String.raw`"type" ?: ?"(?:${END_TYPES})"`)
 const MAY_BE_ERROR = /"(?:error"(?! ?: ?null)|response\.failed"|statusCode")|event: ?(?:error|response\.failed)/
+/** Passes over an ordinary event in one search. Whatever `MARK` or the two above match, this does too. */
+const NOTABLE = new RegExp(
+  String.raw`"(?:error"(?! ?: ?null)|statusCode"|finish_reason" ?: ?"|${END_TYPES})|event: ?(?:error|done|${END_TYPES})|\[DONE`,
+)
 const END_TYPE = new RegExp(`^(?:${END_TYPES})$`)
 const LEADING_TYPE = /^\{[^{]{0,48}"type" ?: ?"([\w.]+)"/
 
@@ -94,10 +98,11 @@ export class StreamEnd {
   }
 
   #search(events: string): void {
-    this.#error = errorIn(events, this.#error)
-    if (this.#isMarked) return
     this.#mustBeMarked ||= KNOWN_EVENTS.test(events)
     this.#lacksEvent &&= !events.includes('data:')
+    if (!NOTABLE.test(events)) return
+    this.#error = errorIn(events, this.#error)
+    if (this.#isMarked) return
     const finishes = finishesIn(events)
     this.#isMarked = finishes >= this.#finishesDue
     this.#finishesDue -= finishes
