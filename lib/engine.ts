@@ -1,7 +1,7 @@
 import type { EventEmitter } from 'node:events'
 import { performance } from 'node:perf_hooks'
 import { errors, getGlobalDispatcher, type Dispatcher } from 'undici'
-import { readBackends, type BackendConfig } from './config/backends.js'
+import { ignoredDeploymentsWarning, readBackends, type BackendConfig } from './config/backends.js'
 import type { Settings } from './config/settings.js'
 import { Reporter } from './reporter.js'
 import type { Clock } from './routing/context.js'
@@ -9,7 +9,7 @@ import { Router } from './routing/router.js'
 import type { Sharing } from './shared-state.js'
 import type { BalancerStats } from './stats.js'
 import { Exchange, type ExchangeContext } from './exchange/exchange.js'
-import { isLegacy, Relay } from './http/handlers.js'
+import { noteBalanced, PassThrough } from './exchange/pass-through.js'
 import { Pools, type Transport } from './exchange/pools.js'
 import { IndexedSet } from './exchange/indexed-set.js'
 import { OriginFilter } from './exchange/origin-filter.js'
@@ -29,9 +29,11 @@ export class Engine implements ExchangeContext {
   readonly pools: Pools
   readonly passthrough: Dispatcher
   readonly #filter: OriginFilter
+  readonly #passing = new PassThrough()
   readonly #sharing: Sharing | undefined
   readonly #exchanges = new IndexedSet<Exchange>()
   #first: BackendConfig
+  #lastWarning: string | undefined
   #onIdle: (() => void) | undefined
   #closed: Promise<void> | undefined
   #destroyed: Promise<void> | undefined
@@ -50,6 +52,7 @@ export class Engine implements ExchangeContext {
     this.#first = backends[0]!
     this.#sharing = settings.state?.attach(this.router.fromOthers, (text, fields) => reporter.log('warn', text, fields))
     this.router.others = this.#sharing
+    this.#warnOfIgnoredDeployments(backends)
   }
 
   get endpoint(): string {
@@ -76,18 +79,10 @@ export class Engine implements ExchangeContext {
     rest: Pick<Dispatcher, 'dispatch'>,
   ): void {
     if (typeof handler !== 'object' || !handler) throw new errors.InvalidArgumentError('handler must be an object')
-    const givenPath = typeof options.path === 'string' ? options.path : ''
-    const path = this.#filter.claim(options.origin, givenPath)
-    if (path === undefined) {
-      this.#filter.warnIfMistaken(options.origin!, options.method, givenPath)
-      // Node's own WebSocket, up to Node 24, can't upgrade an HTTP/2 connection.
-      const needsHttp1 = options.upgrade && isLegacy(handler)
-      return void rest.dispatch(
-        needsHttp1 ? ({ ...options, allowH2: false } as typeof options) : options,
-        new Relay(handler),
-      )
-    }
+    const path = this.#filter.claim(options)
+    if (path === undefined) return this.#passing.dispatch(options, handler, rest)
 
+    noteBalanced(options)
     const exchange = new Exchange(this, transport, handler)
     if (this.isClosed) return exchange.caller.fail(this.#closedError())
     this.#exchanges.add(exchange)
@@ -106,6 +101,7 @@ export class Engine implements ExchangeContext {
     this.#filter.addBackends(backends)
     this.router.setBackends(backends)
     this.#first = backends[0]!
+    this.#warnOfIgnoredDeployments(backends)
   }
 
   close(): Promise<void> {
@@ -120,6 +116,12 @@ export class Engine implements ExchangeContext {
     })
     for (const exchange of this.#exchanges.list()) exchange.terminate(error)
     return this.#destroyed
+  }
+
+  #warnOfIgnoredDeployments(backends: readonly BackendConfig[]): void {
+    const warning = ignoredDeploymentsWarning(backends)
+    if (warning && warning !== this.#lastWarning) process.emitWarning(warning, { code: 'BALANCER_DEPLOYMENT_IGNORED' })
+    this.#lastWarning = warning
   }
 
   async #closeWhenIdle(): Promise<void> {

@@ -1,4 +1,5 @@
-import { INFERENCE_OPERATIONS } from '../protocol/paths.js'
+import type { AzureService } from '../protocol/dialect.js'
+import { decode, INFERENCE_OPERATIONS } from '../protocol/paths.js'
 import { invalid } from './values.js'
 
 export interface BackendUrl {
@@ -7,10 +8,16 @@ export interface BackendUrl {
   prefix: string
   api: 'azure' | 'openai' | undefined
   isAzure: boolean
+  service: AzureService | undefined
+  /** The one that a pasted URL names. It has no part in routing. */
+  deployment: string | undefined
 }
 
 const AZURE_HOST =
   /\.(?:(?:openai|services\.ai|cognitiveservices|inference\.ai|models\.ai)\.azure\.(?:com|us|cn)|azure-api\.(?:net|us|cn)|api\.cognitive\.(?:microsoft\.(?:com|us)|azure\.cn))\.?$/
+const API_MANAGEMENT_HOST = /\.azure-api\.\w+\.?$/
+/** models.inference.ai.azure.com is no endpoint of one model, and takes Azure OpenAI's paths. */
+const SERVERLESS_HOST = /(?:\.models|(?<!^models)\.inference)\.ai\.azure\.\w+\.?$/
 /** The URL parser also lets through quotes and commas, as left by an env file or a list. */
 const HOST = /^[\w.*-]+$|^\[/
 const OPENAI_HOST = /(?:^|\.)api\.openai\.com\.?$/
@@ -38,19 +45,41 @@ export function readBackendUrl(value: unknown, option: string, statedApi: Backen
 
   const isAzureHost = AZURE_HOST.test(url.hostname)
   const isOpenAiHost = OPENAI_HOST.test(url.hostname)
-  let prefix = withoutOperation(url.pathname.replace(/\/+$/, ''))
+  const path = url.pathname.replace(/\/+$/, '')
+  const service = isAzureHost ? serviceOf(url.hostname, path) : undefined
+  const foundryBase = foundryBaseOf(service, path)
+  let prefix = foundryBase ?? withoutOperation(path)
   if (prefix.endsWith('/chat/completions')) {
     throw invalid(
       option,
       "give the base URL, without /chat/completions, and api: 'openai' if that comes right after it.",
     )
   }
-  const api = statedApi ?? (OPENAI_BASE.test(prefix) || isOpenAiHost ? 'openai' : isAzureHost ? 'azure' : undefined)
+  const isOpenAiBase = OPENAI_BASE.test(prefix) || isOpenAiHost
+  // Foundry's other APIs have no Azure OpenAI paths behind them, whatever is stated.
+  const api = foundryBase ? 'openai' : (statedApi ?? (isOpenAiBase ? 'openai' : isAzureHost ? 'azure' : undefined))
 
   // An Azure path brings its own /openai, and an OpenAI operation needs a base to stand on.
   if (api === 'azure') prefix = prefix.replace(/\/openai(?:\/v1)?$/, '')
   if (api === 'openai' && prefix === '') prefix = isOpenAiHost ? '/v1' : isAzureHost ? '/openai/v1' : ''
-  return { origin: url.origin, host: url.host, prefix, api, isAzure: isAzureHost || api === 'azure' }
+  const isAzure = isAzureHost || api === 'azure'
+  return { origin: url.origin, host: url.host, prefix, api, isAzure, service, deployment: deploymentIn(url) }
+}
+
+function serviceOf(azureHost: string, path: string): AzureService | undefined {
+  if (API_MANAGEMENT_HOST.test(azureHost)) return 'api-management'
+  if (SERVERLESS_HOST.test(azureHost)) return 'serverless'
+  return /^\/models(?:\/|$)/.test(path) ? 'model-inference' : undefined
+}
+
+function foundryBaseOf(service: AzureService | undefined, path: string): string | undefined {
+  if (service === 'model-inference') return '/models'
+  return service === 'serverless' && (path === '' || INFERENCE_OPERATIONS.has(path.slice(1))) ? '/v1' : undefined
+}
+
+function deploymentIn({ pathname, searchParams }: URL): string | undefined {
+  const inPath = /\/openai\/deployments\/([^/]+)/.exec(pathname)?.[1]
+  return inPath === undefined ? searchParams.get('deployment') || undefined : decode(inPath)
 }
 
 /** The portal's "target URI" runs on into a deployment and an operation. */

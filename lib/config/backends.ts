@@ -14,6 +14,8 @@ export interface BackendConfig extends Dialect {
   label: string
   url: string
   origin: string
+  /** The deployment that its URL named. */
+  pastedDeployment: string | undefined
   priority: number
   weight: number
   models: ReadonlyMap<string, string> | undefined
@@ -59,7 +61,11 @@ function readBackend(value: unknown, index: number, names: Set<string>, basePool
   // A misspelt url is better reported as unknown than as missing.
   if (value.url == null) readObject(value, label, KNOWN)
   const statedApi = readChoice(value.api, option('api'), ['azure', 'openai'])
-  const { origin, host, prefix, api, isAzure } = readBackendUrl(value.url, option('url'), statedApi)
+  const { origin, host, prefix, api, isAzure, service, deployment } = readBackendUrl(
+    value.url,
+    option('url'),
+    statedApi,
+  )
   // A host with no dot or port might be a key in the wrong place.
   if (givenName === undefined && /[.:]/.test(host)) label = `${at} (${host}${prefix})`
   const options = readObject(value, label, KNOWN)
@@ -78,6 +84,8 @@ function readBackend(value: unknown, index: number, names: Set<string>, basePool
     prefix,
     api,
     isAzure,
+    service,
+    pastedDeployment: deployment,
     priority: readNumber(options.priority, option('priority'), { min: -1e9, max: 1e9 }) ?? 1,
     weight: readNumber(options.weight, option('weight')) ?? 1,
     models: readModels(options.models, option('models')),
@@ -127,4 +135,22 @@ function checkTogether(backends: readonly BackendConfig[]): void {
         `Give it an apiKey or tokenProvider, apiKey: false for none, or api: 'azure' if it is a gateway to Azure.`,
     )
   }
+}
+
+/** A deployment in a URL is ignored, which misleads where it was meant to tell two backends apart. */
+export function ignoredDeploymentsWarning(backends: readonly BackendConfig[]): string | undefined {
+  const unmapped = backends.filter(({ models }) => !models)
+  const pasted = unmapped.filter(({ pastedDeployment }) => pastedDeployment !== undefined)
+  const names = [...new Set(pasted.map(({ pastedDeployment }) => pastedDeployment!))]
+  const bareUrls = new Set(unmapped.filter((backend) => !backend.pastedDeployment).map(({ url }) => url))
+  if (names.length < 2 && !pasted.some(({ url }) => bareUrls.has(url))) return undefined
+
+  const requested = JSON.stringify(names.reduce((a, b) => (b.length < a.length ? b : a)))
+  const fixes = pasted.map(
+    ({ label, pastedDeployment }) => `models: { ${requested}: ${JSON.stringify(pastedDeployment)} } on ${label}`,
+  )
+  return (
+    "The deployment in a backend's url is ignored: every backend is asked for the model that the call names. " +
+    `If calls name ${requested}, write ${fixes.join(', and ')}.`
+  )
 }

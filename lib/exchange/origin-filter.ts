@@ -1,10 +1,11 @@
+import type { Dispatcher } from 'undici'
 import type { BackendConfig } from '../config/backends.js'
 import { isListed, type Origins } from '../config/origins.js'
-import { isKnownOperation, looksLikeInference, parsePath } from '../protocol/paths.js'
+import { normalOrigin, originBeforeLookup } from '../http/origin.js'
+import { isKnownOperation, parsePath } from '../protocol/paths.js'
 
 /** Origins and prefixes of backends that are gone, which a client may still be pointed at. */
 const MAX_FORMER_BASES = 1000
-const MAX_WARNINGS = 100
 
 /** A backend's prefix in a caller's path, and what stands in its place once it is taken off. */
 interface Base {
@@ -17,7 +18,6 @@ interface Base {
 export class OriginFilter {
   readonly #origins: Origins
   readonly #bases = new Map<string, Base>()
-  readonly #warned = new Set<string>()
   #basesByOrigin = new Map<string, Base[]>()
   #allBases: Base[] = []
 
@@ -41,25 +41,21 @@ export class OriginFilter {
   }
 
   /** The path behind any backend's prefix, or undefined if the request is not ours. */
-  claim(origin: string | URL | undefined, path: string): string | undefined {
+  claim(options: Dispatcher.DispatchOptions): string | undefined {
+    const path = typeof options.path === 'string' ? options.path : ''
+    const claimed = this.#claimAt(options.origin, path)
+    if (claimed !== undefined) return claimed
+    const named = originBeforeLookup(options)
+    return named === undefined ? undefined : this.#claimAt(named, path)
+  }
+
+  #claimAt(origin: string | URL | undefined, path: string): string | undefined {
     if (!origin) return withoutPrefix(path, this.#allBases) ?? path
     const normal = typeof origin === 'string' && this.#basesByOrigin.has(origin) ? origin : normalOrigin(origin)
     const bases = this.#basesByOrigin.get(normal)
     if (!bases) return isListed(normal, this.#origins) ? (withoutPrefix(path, this.#allBases) ?? path) : undefined
     // Outside its prefix, a gateway may serve other things, whose calls and keys are not for our backends.
     return withoutPrefix(path, bases) ?? (isApiPath(path) || isListed(normal, this.#origins) ? path : undefined)
-  }
-
-  warnIfMistaken(origin: string | URL, method: string, path: string): void {
-    if (this.#warned.size >= MAX_WARNINGS || !looksLikeInference(method, path)) return
-    const normal = normalOrigin(origin)
-    if (this.#warned.has(normal)) return
-    this.#warned.add(normal)
-    process.emitWarning(
-      `An inference call to ${normal} was passed through, not balanced. ` +
-        "To balance it, point the client at balancer.endpoint or add that origin to the balancer's origins.",
-      { code: 'BALANCER_NOT_BALANCED' },
-    )
   }
 }
 
@@ -85,12 +81,4 @@ function isApiPath(path: string): boolean {
   return (
     root.startsWith('/openai/') || isKnownOperation(operation) || (root === '/v1/' && operation.startsWith('models/'))
   )
-}
-
-function normalOrigin(origin: string | URL): string {
-  try {
-    return (typeof origin === 'string' ? new URL(origin) : origin).origin
-  } catch {
-    return 'an invalid origin'
-  }
 }

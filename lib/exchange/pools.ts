@@ -4,6 +4,7 @@ import type { BackendConfig } from '../config/backends.js'
 import type { Settings } from '../config/settings.js'
 import { invalid } from '../config/values.js'
 import { toError } from '../errors.js'
+import { asPlainDispatcher } from '../http/intercepted.js'
 
 /** The use of a dispatcher for one attempt. */
 export interface Lease {
@@ -18,17 +19,17 @@ export interface Transport {
 
 /** Sends every attempt down an interceptor chain. */
 export function through(dispatch: Dispatcher['dispatch']): Transport {
-  const lease: Lease = { dispatcher: { dispatch }, release: () => {} }
+  const lease: Lease = { dispatcher: asPlainDispatcher({ dispatch }), release: () => {} }
   return { lease: () => lease }
 }
 
 /** A dispatcher, closed when neither a backend nor an attempt holds it any longer. */
 class Counted implements Lease {
-  readonly dispatcher: Dispatcher
+  readonly dispatcher: Lease['dispatcher']
   #holders = 0
   readonly #onUnused: () => void
 
-  constructor(dispatcher: Dispatcher, onUnused: () => void) {
+  constructor(dispatcher: Lease['dispatcher'], onUnused: () => void) {
     this.dispatcher = dispatcher
     this.#onUnused = onUnused
   }
@@ -111,7 +112,7 @@ export class Pools implements Transport {
     }
     let counted = this.#open.get(dispatcher)
     if (!counted) {
-      counted = new Counted(dispatcher, () => this.#retire(dispatcher))
+      counted = new Counted(this.#factory ? asPlainDispatcher(dispatcher) : dispatcher, () => this.#retire(dispatcher))
       this.#open.set(dispatcher, counted)
       this.#onCreated(dispatcher)
     }

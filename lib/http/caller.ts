@@ -53,7 +53,7 @@ export class Caller implements Controller {
     try {
       this.#handler.onRequestStart?.(this, {})
     } catch (error) {
-      this.abort(toError(error))
+      this.#abort(toError(error))
     }
   }
 
@@ -65,7 +65,7 @@ export class Caller implements Controller {
       this.#handler.onResponseStarted?.()
       this.#handler.onResponseStart?.(this, status, headers, statusText)
     } catch (error) {
-      this.abort(toError(error))
+      this.#abort(toError(error))
     }
   }
 
@@ -109,6 +109,11 @@ export class Caller implements Controller {
   }
 
   abort(reason: Error | undefined): void {
+    this.#abort(reason)
+  }
+
+  // A handler may replace `abort`, as undici's dump interceptor does, and its own throw must still end the request.
+  #abort(reason: Error | undefined): void {
     if (this.done) return
     this.aborted = true
     this.reason = reason ?? new errors.RequestAbortedError()
@@ -139,7 +144,7 @@ export class Caller implements Controller {
     try {
       this.#handler.onResponseData?.(this, chunk)
     } catch (error) {
-      this.abort(toError(error))
+      this.#abort(toError(error))
     }
   }
 

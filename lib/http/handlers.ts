@@ -3,7 +3,7 @@
 import type { Duplex } from 'node:stream'
 import type { Dispatcher } from 'undici'
 import type { HeaderMap } from '../protocol/headers.js'
-import { toHeaderMap, toRawHeaders } from './headers.js'
+import { rawIfCurrent, toHeaderMap, toRawHeaders } from './headers.js'
 
 export type Controller = Dispatcher.DispatchController
 
@@ -35,16 +35,18 @@ export function isLegacy(handler: object): boolean {
   return !('onRequestStart' in handler) && ('onConnect' in handler || 'onError' in handler)
 }
 
-/** Lets us call a handler of either generation as a current one. */
-export function asCurrent(handler: object): Handler {
-  return isLegacy(handler) ? new LegacyAdapter(handler) : handler
+/** Lets us call a handler of either generation as a current one. Behind an interceptor, raw headers may be stale. */
+export function asCurrent(handler: object, mayBeIntercepted = false): Handler {
+  return isLegacy(handler) ? new LegacyAdapter(handler, mayBeIntercepted) : handler
 }
 
 class LegacyAdapter implements Handler {
   readonly #legacy: LegacyHandler
+  readonly #mayBeIntercepted: boolean
 
-  constructor(legacy: LegacyHandler) {
+  constructor(legacy: LegacyHandler, mayBeIntercepted: boolean) {
     this.#legacy = legacy
+    this.#mayBeIntercepted = mayBeIntercepted
   }
 
   onRequestStart(controller: Controller, context: unknown): void {
@@ -52,11 +54,11 @@ class LegacyAdapter implements Handler {
   }
 
   onRequestUpgrade(controller: Controller, status: number, headers: HeaderMap, socket: Duplex): void {
-    this.#legacy.onUpgrade?.(status, rawOf(controller.rawHeaders, headers), socket)
+    this.#legacy.onUpgrade?.(status, this.#rawOf(controller.rawHeaders, headers), socket)
   }
 
   onResponseStart(controller: Controller, status: number, headers: HeaderMap, statusText = ''): void {
-    const raw = rawOf(controller.rawHeaders, headers)
+    const raw = this.#rawOf(controller.rawHeaders, headers)
     // Legacy fetch returns false for an informational reply, and then never resumes.
     const wantsMore = this.#legacy.onHeaders?.(status, raw, () => controller.resume(), statusText)
     if (wantsMore === false && status >= 200) controller.pause()
@@ -67,7 +69,7 @@ class LegacyAdapter implements Handler {
   }
 
   onResponseEnd(controller: Controller, trailers: HeaderMap): void {
-    this.#legacy.onComplete?.(rawOf(controller.rawTrailers, trailers))
+    this.#legacy.onComplete?.(this.#rawOf(controller.rawTrailers, trailers))
   }
 
   onResponseError(_controller: Controller, error: Error): void {
@@ -85,10 +87,11 @@ class LegacyAdapter implements Handler {
   onResponseStarted(): void {
     this.#legacy.onResponseStarted?.()
   }
-}
 
-function rawOf(raw: Controller['rawHeaders'], parsed: HeaderMap | undefined): Buffer[] {
-  return Array.isArray(raw) ? (raw as Buffer[]) : toRawHeaders(parsed ?? {})
+  #rawOf(raw: Controller['rawHeaders'], parsed: HeaderMap | undefined): Buffer[] {
+    if (this.#mayBeIntercepted) raw = rawIfCurrent(raw, parsed ?? {})
+    return Array.isArray(raw) ? (raw as Buffer[]) : toRawHeaders(parsed ?? {})
+  }
 }
 
 /** Base of a handler that any dispatcher can call: write the current methods, and the legacy ones follow. */
@@ -180,7 +183,7 @@ export class Relay extends UniversalHandler {
 
   constructor(handler: object) {
     super()
-    this.#handler = asCurrent(handler)
+    this.#handler = asCurrent(handler, true)
   }
 
   onRequestStart(controller: Controller, context: unknown): void {

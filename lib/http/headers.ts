@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util'
 import { errors, type Dispatcher } from 'undici'
 import type { HeaderMap } from '../protocol/headers.js'
 
@@ -29,6 +30,15 @@ export function toRawHeaders(headers: HeaderMap): Buffer[] {
     }
   }
   return raw
+}
+
+/** The raw list, if it still says what `headers` do. An interceptor that changes those seldom changes both. */
+export function rawIfCurrent(raw: unknown, headers: HeaderMap): Buffer[] | undefined {
+  if (!Array.isArray(raw)) return undefined
+  const sent = toHeaderMap(raw as Buffer[])
+  const names = Object.keys(headers)
+  const isSame = (name: string): boolean => sent[name] === headers[name] || isDeepStrictEqual(sent[name], headers[name])
+  return names.length === Object.keys(sent).length && names.every(isSame) ? (raw as Buffer[]) : undefined
 }
 
 /** Older fetches add their content-length to the caller's, which their own agent forgives and newer ones don't. */

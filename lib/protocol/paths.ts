@@ -16,6 +16,7 @@ export interface ApiPath {
 export const INFERENCE_OPERATIONS: ReadonlySet<string> = new Set([
   'chat/completions',
   'completions',
+  'agents/completions',
   'embeddings',
   'responses',
   'responses/compact',
@@ -32,7 +33,7 @@ export const INFERENCE_OPERATIONS: ReadonlySet<string> = new Set([
 
 /**
  * Every collection of stored things, and where a new member is made. The segment after a collection is an ID, so
- * a fixed name in that place needs a row of its own.
+ * a fixed name in that place needs a row of its own, here or among the inference operations.
  */
 const COLLECTIONS: ReadonlyMap<string, 'home' | 'anywhere'> = new Map([
   ...[
@@ -68,6 +69,7 @@ const COLLECTIONS: ReadonlyMap<string, 'home' | 'anywhere'> = new Map([
     'videos/characters',
     'videos/edits',
     'videos/extensions',
+    'videos/generations',
     'webhook_endpoints',
   ].map((name) => [name, 'home'] as const),
   ...[
@@ -116,6 +118,7 @@ export interface Collection {
 export function collectionOf(operation: string): Collection | undefined {
   const whole = COLLECTIONS.get(operation)
   if (whole) return { madeAt: whole, id: undefined }
+  if (INFERENCE_OPERATIONS.has(operation)) return undefined
   const segments = operation.split('/', 4)
   for (let length = Math.min(segments.length - 1, 3); length > 0; length--) {
     const madeAt = COLLECTIONS.get(segments.slice(0, length).join('/'))
@@ -152,7 +155,7 @@ export function editQuery(query: string, edit: (name: string, pair: string) => s
   return pairs.length > 0 ? `?${pairs.join('&')}` : ''
 }
 
-function decode(text: string): string {
+export function decode(text: string): string {
   try {
     return text.includes('%') ? decodeURIComponent(text) : text
   } catch {

@@ -23,9 +23,12 @@ const FIELDS: ReadonlyMap<string, ReferenceKind> = new Map([
   ['voice.id', 'file'],
   ['audio.voice.id', 'file'],
   ['prompt.id', 'file'],
+  ['session.prompt.id', 'file'],
+  ['session.voice.id', 'file'],
+  ['session.audio.output.voice.id', 'file'],
   ['tools.container', 'file'],
 ])
-const DEEPEST_FIELD = 3
+const DEEPEST_FIELD = 5
 const FIELDS_AT_ANY_DEPTH = new Set(['file_id', 'file_ids', 'vector_store_ids', 'container_id', 'skill_id'])
 const LAST_KEYS = new Set([...FIELDS_AT_ANY_DEPTH, ...[...FIELDS.keys()].map((field) => field.split('.').at(-1))])
 /** Below these keys, names are the user's own. */

@@ -4,6 +4,7 @@ import { nodeBinary, run, versionIn, withPackage, type Checks } from './scratch.
 import { LOWEST_NODE, LOWEST_UNDICI_7, LOWEST_UNDICI_8, TOOLCHAINS } from './versions.js'
 
 const LATER_NODES = ['22', '24', '26']
+const SDKS = { openai6: 'npm:openai@6', openai7: 'npm:openai@7' }
 const CELLS = [
   ['20', '7'],
   ...LATER_NODES.flatMap((node) => ['7', '8'].map((undici) => [node, undici])),
@@ -29,9 +30,11 @@ export const matrix: Checks = {}
 for (const [node, undici] of CELLS) {
   const sdks = node.startsWith('20') ? ['openai6'] : ['openai6', 'openai7']
   matrix[`Node ${node}, undici ${undici}, ${sdks.join(' and ')}`] = async () => {
-    const project = await withPackage({ undici, openai6: 'npm:openai@6', openai7: 'npm:openai@7' })
+    const project = await withPackage({ undici, ...SDKS })
     return runTests(project, node, 'attach.js', [sdks, ['--fetch-first', ...sdks]])
   }
+  matrix[`undici's interceptors on Node ${node}, undici ${undici}`] = async () =>
+    runTests(await withPackage({ undici, ...SDKS }), node, 'interceptors.js', [[]])
 }
 
 for (const node of LATER_NODES) {

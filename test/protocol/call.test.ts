@@ -26,6 +26,8 @@ t.test('references to stored things', async (t) => {
     'v',
   ])
   t.same(idsIn({ prompt: { id: 'p' }, voice: { id: 'v' }, tools: [{ skills: [{ skill_id: 's' }] }] }), ['p', 'v', 's'])
+  const session = { prompt: { id: 'p' }, audio: { output: { voice: { id: 'v' } } }, tools: [{ id: 'mine' }] }
+  t.same(idsIn({ session }, '/v1/realtime/client_secrets'), ['p', 'v'])
   t.same(idsIn({ input_file_id: 'f' }, '/v1/batches'), ['f'])
   t.same(idsIn({ file_id: 'f' }, '/openai/vector_stores/vs/files?api-version=1'), ['vs', 'f'])
   t.same(
@@ -51,6 +53,9 @@ t.test('which paths are storage, and which segment is an ID', async (t) => {
     ['POST', '/v1/chat/completions', false],
     ['POST', '/v1/responses/compact', false],
     ['GET', '/v1/responses/r', false, 'r'],
+    ['POST', '/v1/agents/completions', false],
+    ['GET', '/v1/agents/ag', true, 'ag'],
+    ['POST', '/v1/videos/generations', true],
     ['POST', '/v1/something/new', false],
   ]) {
     const call = describe(path, undefined, method)
