@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { RedisState } from '../../lib/redis/index.js'
 
-/** Polls until `check` gives something truthy, ever more slowly as it may start a process. A throw is tried again. */
+/** Polls until `check` gives something truthy, ever more slowly as it may open a connection. A throw is tried again. */
 export async function until(check, what = String(check)) {
   const deadline = performance.now() + 45_000
   for (let cause, pause = 5; ; await sleep((pause = Math.min(pause * 1.3, 250)))) {

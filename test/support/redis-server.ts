@@ -1,11 +1,11 @@
 // A redis-server of the test's own, on a free loopback port, to freeze, kill and restart.
-import { execFile, spawn, spawnSync, type ChildProcess } from 'node:child_process'
+import { spawn, spawnSync, type ChildProcess } from 'node:child_process'
 import { once } from 'node:events'
 import { mkdtempSync, rmSync } from 'node:fs'
 import { createServer, type AddressInfo } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { promisify } from 'node:util'
+import { createClient, ErrorReply } from 'redis'
 
 const missing = spawnSync('redis-server', ['--version']).status !== 0
 const reason = 'redis-server is not on the PATH: install the package of that name'
@@ -71,10 +71,19 @@ export class RedisServer {
     rmSync(this.#directory, { recursive: true, force: true })
   }
 
-  /** Runs redis-cli against it, and gives the trimmed output. */
+  /** Runs a command on a new connection, and gives what redis-cli would print, which is far slower to start. */
   async cli(...args: (string | number)[]): Promise<string> {
-    const { stdout } = await promisify(execFile)('redis-cli', ['-p', this.port, ...args].map(String))
-    return stdout.trim()
+    const socket = { reconnectStrategy: false, connectTimeout: 60_000 } as const
+    const client = createClient({ url: this.url, RESP: 2, disableClientInfo: true, socket }).on('error', () => {})
+    await client.connect()
+    try {
+      return [await client.sendCommand(args.map(String), { timeout: 60_000 })].flat(Infinity).join('\n').trim()
+    } catch (error) {
+      if (error instanceof ErrorReply) return error.message
+      throw error
+    } finally {
+      client.destroy()
+    }
   }
 }
 
