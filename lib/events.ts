@@ -17,6 +17,8 @@ export interface AttemptEvent {
   durationMs: number
   /** For an event stream, the time until its first real output. */
   firstOutputMs: number | undefined
+  /** Set if it was started beside a slow attempt. */
+  hedge?: true
 }
 
 export interface ThrottledEvent {
@@ -42,6 +44,23 @@ export interface RecoveredEvent {
   model: string | undefined
 }
 
+/** A model on a backend gives bad results, and now ranks behind every healthy one. Comes again if `reason` changes. */
+export interface DegradedEvent {
+  backend: string
+  /** The model's name on that backend. */
+  model: string | undefined
+  reason: 'silent' | 'slow' | 'flaky'
+  /** The median time to first output, as usual and of late, where it is known. */
+  usualMs?: number
+  recentMs?: number
+}
+
+/** A degraded model is well again, or no worse than the others. */
+export interface RestoredEvent {
+  backend: string
+  model: string | undefined
+}
+
 /** No backend was left for a request. */
 export interface ExhaustedEvent {
   model: string | undefined
@@ -62,6 +81,8 @@ export interface BalancerEvents {
   throttled: ThrottledEvent
   ejected: EjectedEvent
   recovered: RecoveredEvent
+  degraded: DegradedEvent
+  restored: RestoredEvent
   exhausted: ExhaustedEvent
   waited: WaitedEvent
 }

@@ -5,14 +5,23 @@ export { CredentialError, InvalidOptionError, StreamCutError, StreamTimeoutError
 export type {
   AttemptEvent,
   BalancerEvents,
+  DegradedEvent,
   EjectedEvent,
   ExhaustedEvent,
   RecoveredEvent,
+  RestoredEvent,
   ThrottledEvent,
   WaitedEvent,
 } from './events.js'
 export { createFetch } from './fetch.js'
-export type { BackendOptions, CooldownOptions, LoadBalancerOptions, Logger, StreamOptions } from './options.js'
+export type {
+  BackendOptions,
+  CooldownOptions,
+  HedgeOptions,
+  LoadBalancerOptions,
+  Logger,
+  StreamOptions,
+} from './options.js'
 export type { BackendState, BackendStats, BalancerStats, ModelStats } from './stats.js'
 
 /** What Node's fetch takes as its `dispatcher`. That type comes from @types/node, and rarely matches undici's own. */

@@ -32,11 +32,11 @@ export interface BackendOptions {
 }
 
 export interface CooldownOptions {
-  /** How long a backend rests when it states no usable wait, or is ejected. Default 10,000. */
+  /** The cooldown after an ejection, or a 429 with no usable wait. It doubles if that repeats. Default 10,000. */
   defaultMs?: Numeric | undefined
-  /** The longest stated wait that is believed, and the rest after billing runs out. Default 300,000. */
+  /** The longest cooldown, which is also that after billing runs out. Default 300,000. */
   maxMs?: Numeric | undefined
-  /** A probe that is not rejected within this time counts as accepted. Default 250. */
+  /** After a throttle, a probe that is not rejected within this time counts as accepted. Default 250. */
   probeMs?: Numeric | undefined
   /** Failures in a row that eject a backend. Default 3. */
   failures?: Numeric | undefined
@@ -49,6 +49,13 @@ export interface StreamOptions {
   firstOutputTimeoutMs?: Numeric | undefined
   /** Ends a stream with an error when no byte arrives for this long. Default: no limit but `bodyTimeout`. */
   idleTimeoutMs?: Numeric | undefined
+}
+
+export interface HedgeOptions {
+  /** How long an attempt may show no output before a second starts. Default: learned, near the backend's p95. */
+  afterMs?: Numeric | undefined
+  /** The largest share of requests that is hedged. Default 0.05. */
+  budget?: Numeric | undefined
 }
 
 type LogMethod = (fields: object, message: string) => void
@@ -71,6 +78,10 @@ export interface LoadBalancerOptions {
   /** Makes each backend's dispatcher, in place of a `Pool`. The balancer closes what it returns. */
   factory?: ((origin: string, options: Pool.Options) => Dispatcher) | undefined
   cooldown?: CooldownOptions | undefined
+  /** Moves traffic away from a backend that is silent, slow or flaky. Default true. */
+  health?: boolean | undefined
+  /** Races a slow attempt against a second on another backend, which can bill twice. Default false. */
+  hedge?: boolean | HedgeOptions | undefined
   /** A larger request body is streamed to one backend, with no failover. Default 64 MiB. */
   maxReplayBytes?: Numeric | undefined
   stream?: StreamOptions | undefined

@@ -10,6 +10,8 @@ const LOG_LINES: Record<keyof BalancerEvents, readonly [level: keyof Logger, mes
   throttled: ['info', 'backend throttled'],
   recovered: ['info', 'backend recovered'],
   ejected: ['warn', 'backend ejected'],
+  degraded: ['warn', 'backend degraded'],
+  restored: ['info', 'backend restored'],
   exhausted: ['warn', 'no backend left'],
 }
 

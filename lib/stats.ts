@@ -7,6 +7,11 @@ export interface ModelStats {
   state: BackendState
   /** What is left of the wait. */
   waitMs: number
+  /** Set while its results make it rank behind every healthy backend. */
+  degraded?: 'silent' | 'slow' | 'flaky'
+  /** The median time to first output, as usual and of late, for the kind of call that was judged last. */
+  usualMs?: number
+  recentMs?: number
 }
 
 export interface BackendStats {

@@ -9,6 +9,8 @@ import { answerParts, BACKENDS, dice, errorBody, errorStream, pick, signature } 
 const RESTART_EVERY = 700
 const DOWN_MS = 100
 const FAULT_SHARE = 0.12
+/** One backend has bad spells, so that it is degraded and restored. */
+const SPELL = { backend: 'b', every: 3000, lasts: 1000, faultShare: 0.6 }
 // A stall takes a timeout to end, so they are fewer.
 const QUICK_FAULTS = ['throttle', 'error', 'reset', 'reset midway', 'cut', 'error event'] as const
 const FAULTS = [...QUICK_FAULTS, ...QUICK_FAULTS, 'stall', 'stall midway'] as const
@@ -25,7 +27,8 @@ async function answer(name: string, request: IncomingMessage, response: ServerRe
   const { user, stream } = JSON.parse(body.toString()) as { user: string; stream: boolean }
   const id = signature(body, name)
   const roll = dice(seed, user, name)
-  const fault = roll() < FAULT_SHARE && !isCalm ? pick(FAULTS, roll()) : undefined
+  const isInSpell = name === SPELL.backend && served % SPELL.every < SPELL.lasts
+  const fault = roll() < (isInSpell ? SPELL.faultShare : FAULT_SHARE) && !isCalm ? pick(FAULTS, roll()) : undefined
   if (fault) mishaps[fault]++
   if (fault === 'stall') return
   if (fault === 'reset') return request.socket.resetAndDestroy()

@@ -8,7 +8,7 @@ const MAX_SHOWN = 10
 
 const TIMEOUTS = { firstOutputTimeoutMs: 1000, idleTimeoutMs: 1000 }
 const SHARED = {
-  cooldown: { defaultMs: 50, probeMs: 10 },
+  cooldown: { defaultMs: 50, maxMs: 500, probeMs: 10 },
   pool: { headersTimeout: 1000, bodyTimeout: 1000, keepAliveTimeout: 1000 },
 }
 const SET_UPS: Omit<LoadBalancerOptions, 'backends'>[] = [
@@ -16,6 +16,8 @@ const SET_UPS: Omit<LoadBalancerOptions, 'backends'>[] = [
   { stream: { hold: 'preamble', ...TIMEOUTS }, maxWaitMs: 2000, spillAfterMs: 20 },
   { stream: { hold: 'all', ...TIMEOUTS }, maxWaitMs: 500 },
   { stream: { hold: 'none', ...TIMEOUTS } },
+  { stream: { hold: 'preamble', ...TIMEOUTS }, hedge: { afterMs: 5, budget: 0.5 } },
+  { stream: { hold: 'all', ...TIMEOUTS }, hedge: true, maxWaitMs: 500 },
 ]
 
 /** For each way of calling, how many requests had each outcome. */

@@ -1,5 +1,5 @@
 // npm run bench:soak -- [--requests N] [--seed N]. Exits with 1 if a request goes wrong or anything leaks.
-// The seed fixes each request's plan and each backend's answer to it. How they interleave is up to the machine.
+// The seed fixes each request's plan and each backend's dice for it. How they interleave is up to the machine.
 import { setMaxListeners } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { readNumber } from '../../lib/config/values.js'
@@ -28,6 +28,11 @@ const load = new Load(await backends.ask('start', seed), seed)
 const census = new Census()
 const faults: string[] = []
 process.on('warning', ({ message }) => faults.push(`warning: ${message}`))
+const reactions = { hedge: 0, degraded: 0, restored: 0 }
+for (const balancer of load.balancers) {
+  balancer.on('attempt', ({ hedge }) => hedge && reactions.hedge++)
+  for (const name of ['degraded', 'restored'] as const) balancer.on(name, () => reactions[name]++)
+}
 setMaxListeners(Infinity, lifelongSignal)
 
 const takeCensus = () => census.take(load.balancers, lifelongSignal)
@@ -64,6 +69,7 @@ const outcomes = [...SOUND_OUTCOMES, ...WRONG_OUTCOMES]
 const rows = outcomes.map((name) => [name, ...WAYS.map((way) => storm.get(way)?.[name] ?? 0), count(storm, name)])
 console.log(formatTable(['Outcome', ...WAYS, 'All'], rows), '\n')
 console.log(formatTable(['Fault, warm-up included', 'Times'], Object.entries(mishaps)), '\n')
+console.log(formatTable(['Reaction', 'Times'], Object.entries(reactions)), '\n')
 const leftOver = names.map((name) => [name, before[name], after[name]])
 console.log(formatTable(['', 'Before', 'After'], [['heap', inMib(heapBefore), inMib(heapAfter)], ...leftOver]))
 console.log(`\n${seconds.toFixed(0)} s, ${census.socketsOpened.toLocaleString('en-US')} connections`)
@@ -74,6 +80,7 @@ for (const outcome of WRONG_OUTCOMES) {
 }
 for (const name of names) if (after[name] > before[name]) faults.push(`${name} left over`)
 for (const [name, times] of Object.entries(mishaps)) if (times === 0) faults.push(`the backends never did: ${name}`)
+for (const [name, times] of Object.entries(reactions)) if (times === 0) faults.push(`it never came to: ${name}`)
 if (census.socketsOpened === 0) faults.push('this Node does not report its sockets')
 if (heapAfter - heapBefore > MAX_GROWTH) faults.push(`the heap grew by ${inMib(heapAfter - heapBefore)}`)
 // Loose, because a busy machine adds timeouts of its own. They catch a balancer that is tidy only by refusing all.

@@ -5,7 +5,17 @@ import type { SharedState } from '../shared-state.js'
 import { readBackends, type BackendConfig } from './backends.js'
 import { readOrigins, type Origins } from './origins.js'
 import { DEFAULT_POOL, readPoolOptions } from './pool-options.js'
-import { invalid, readChoice, readInstance, readMs, readNumber, readObject } from './values.js'
+import {
+  invalid,
+  isAbsent,
+  isRecord,
+  readBoolean,
+  readChoice,
+  readInstance,
+  readMs,
+  readNumber,
+  readObject,
+} from './values.js'
 
 export interface Cooldown {
   defaultMs: number
@@ -20,6 +30,11 @@ export interface StreamSettings {
   idleTimeoutMs: number | undefined
 }
 
+export interface HedgeSettings {
+  afterMs: number | undefined
+  budget: number
+}
+
 /** The balancer's options, checked and with the defaults filled in. */
 export interface Settings {
   backends: BackendConfig[]
@@ -28,6 +43,8 @@ export interface Settings {
   pool: Pool.Options
   factory: LoadBalancerOptions['factory']
   cooldown: Cooldown
+  health: boolean
+  hedge: HedgeSettings | undefined
   maxReplayBytes: number
   stream: StreamSettings
   maxWaitMs: number
@@ -46,6 +63,8 @@ const KNOWN = [
   'pool',
   'factory',
   'cooldown',
+  'health',
+  'hedge',
   'maxReplayBytes',
   'stream',
   'maxWaitMs',
@@ -76,6 +95,8 @@ export function readSettings(value: unknown): Settings {
     pool,
     factory: (options.factory ?? undefined) as Settings['factory'],
     cooldown: readCooldown(options.cooldown),
+    health: readBoolean(options.health, 'health') ?? true,
+    hedge: readHedge(options.hedge, 'hedge'),
     maxReplayBytes: readNumber(options.maxReplayBytes, 'maxReplayBytes', replayRule) ?? 64 * MIB,
     stream: readStream(options.stream),
     maxWaitMs: readMs(options.maxWaitMs, 'maxWaitMs') ?? 0,
@@ -104,6 +125,14 @@ function readCooldown(value: unknown): Cooldown {
     probeMs: readMs(options.probeMs, 'cooldown.probeMs') ?? 250,
     failures: readNumber(options.failures, 'cooldown.failures', { min: 1, whole: true }) ?? 3,
   }
+}
+
+function readHedge(value: unknown, option: string): HedgeSettings | undefined {
+  if (isAbsent(value) || (!isRecord(value) && !readBoolean(value, option))) return undefined
+  const options = readObject(isRecord(value) ? value : {}, option, ['afterMs', 'budget'])
+  const afterMs = readMs(options.afterMs, `${option}.afterMs`)
+  const budget = readNumber(options.budget, `${option}.budget`, { max: 1 }) ?? 0.05
+  return budget > 0 ? { afterMs, budget } : undefined
 }
 
 function readStream(value: unknown): StreamSettings {

@@ -67,7 +67,7 @@ export function requireChoice<Choice extends string>(
 }
 
 export function readBoolean(value: unknown, option: string): boolean | undefined {
-  if (value == null) return undefined
+  if (isAbsent(value)) return undefined
   return readChoice(typeof value === 'boolean' ? String(value) : value, option, ['true', 'false']) === 'true'
 }
 

@@ -34,6 +34,8 @@ export interface AttemptContext {
   readonly transport: Transport
   readonly caller: Caller
   readonly incoming: Incoming
+  /** A stream has shown real output, though it may still be held. */
+  onOutput(attempt: Attempt): void
 }
 
 /** It must see to the attempt's `deliver` or `abandon`. */
@@ -51,7 +53,6 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   readonly #backend: BackendConfig
   readonly #number: number
   readonly #onVerdict: OnVerdict<Verdict | undefined>
-  readonly #startedAt: number
   #lease: Lease | undefined
   #controller: Controller | undefined
   #reply: Reply | undefined
@@ -61,6 +62,8 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   #firstOutputMs: number | undefined
   #timer: NodeJS.Timeout | undefined
   #cancelCredential: (() => void) | undefined
+  /** The IDs in its reply, until it is clear that the caller gets them. */
+  #unclaimedIds: string[] | undefined = []
   #isStream = false
   #isRecorded = false
   #isOver = false
@@ -74,7 +77,6 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     this.#backend = permit.backend.config
     this.#number = number
     this.#onVerdict = onVerdict
-    this.#startedAt = context.router.clock.now()
   }
 
   /** All of its reply, or its error, is here and can still be delivered. */
@@ -106,6 +108,9 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     if (this.#isRecorded && !this.#reply.isOver) {
       this.#setTimer(FALLBACK_BODY_MS, () => new errors.BodyTimeoutError('The body of an error reply did not end'))
     }
+    const ids = this.#unclaimedIds ?? []
+    this.#unclaimedIds = undefined
+    for (const id of ids) this.#learnOwner(id)
     this.#reply.forward(caller, addHeaders(this.#reply.head, this.#backend.name, attempts))
   }
 
@@ -141,7 +146,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
 
   onResponseStart(controller: Controller, status: number, headers: HeaderMap, statusText?: string): void {
     if (this.#isOver || status < 200) return
-    const { settings, router } = this.#context
+    const { settings } = this.#context
     const call = this.#call
     this.#status = status
     const noRoomMs = noRoomFor(headers, settings.cooldown.defaultMs)
@@ -154,7 +159,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     if (hold.isStream) this.#expectOutput()
     else clearTimeout(this.#timer)
     const learns = call.issuesIds && status < 300
-    const ids = learns ? new IdScanner((id) => router.learnOwner(id, this.permit.backend)) : undefined
+    const ids = learns ? new IdScanner((id) => this.#learnOwner(id)) : undefined
     this.#reply.open(settings.stream, ids)
   }
 
@@ -177,8 +182,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   onRead(found: ReplyError | undefined): void {
     const verdict = found ? this.#judge(found) : DELIVER
     if (found) clearTimeout(this.#timer)
-    else this.permit.answered()
-    if (!this.#isStream && this.#status! < 300) this.#learnReferences()
+    else if (!this.#isStream && this.#status! < 300) this.#answered()
     if (verdict.kind !== 'deliver') this.#record(verdict)
     this.#onVerdict(this, verdict)
   }
@@ -186,9 +190,9 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   onOutput(): void {
     if (this.#isRecorded) return
     clearTimeout(this.#timer)
-    this.#firstOutputMs ??= this.#context.router.clock.now() - this.#startedAt
-    this.#learnReferences()
-    this.permit.answered()
+    this.#firstOutputMs ??= this.#context.router.clock.now() - this.permit.startedAt
+    this.#answered()
+    this.#context.onOutput(this)
   }
 
   onOver(error: Error | undefined): void {
@@ -221,11 +225,15 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     }
   }
 
-  // It knew these IDs, so the next call needs no search. An item's ID might have passed anywhere.
-  #learnReferences(): void {
-    for (const { key, kind } of this.#call.references) {
-      if (kind !== 'item') this.#context.router.learnOwner(key, this.permit.backend)
-    }
+  #answered(): void {
+    // It knew these IDs, so the next call needs no search. An item's ID might have passed anywhere.
+    for (const { key, kind } of this.#call.references) if (kind !== 'item') this.#learnOwner(key)
+    this.permit.answered()
+  }
+
+  #learnOwner(id: string): void {
+    if (this.#unclaimedIds) this.#unclaimedIds.push(id)
+    else this.#context.router.learnOwner(id, this.permit.backend)
   }
 
   #withdraw(): void {
@@ -283,8 +291,9 @@ export class Attempt extends UniversalHandler implements ReplyListener {
       reason: reasonOf(verdict),
       status: this.#status,
       code: codeOf(error),
-      durationMs: router.clock.now() - this.#startedAt,
+      durationMs: router.clock.now() - this.permit.startedAt,
       firstOutputMs: this.#firstOutputMs,
+      ...(this.permit.purpose === 'hedge' && { hedge: true }),
     })
   }
 }

@@ -16,6 +16,8 @@ import { Attempt, type AttemptContext, type OnVerdict } from './attempt.js'
 import { isReplayable, readLimit, toIncoming, type Incoming } from './incoming.js'
 import type { Transport } from './pools.js'
 
+const MAX_HEDGE_RETRY_MS = 60_000
+
 /** What all exchanges of one balancer share. */
 export interface ExchangeContext {
   readonly settings: Settings
@@ -41,6 +43,7 @@ export class Exchange implements AttemptContext, ReplySource {
   #running: readonly Attempt[] = []
   /** The rejected attempt whose reply or error the caller gets if no backend is left. */
   #fallback: Attempt | undefined
+  #hedgeTimer: NodeJS.Timeout | undefined
 
   constructor(context: ExchangeContext, transport: Transport, handler: object) {
     this.settings = context.settings
@@ -55,6 +58,7 @@ export class Exchange implements AttemptContext, ReplySource {
     if (this.caller.done) return route.kind === 'send' ? route.permit.cancel() : undefined
     switch (route.kind) {
       case 'send':
+        this.#hedgeAfter(route.permit, this.router.hedgeDelay(this.#request, route.permit))
         return this.#attempt(route.permit, (attempt, verdict) => {
           if (verdict.kind === 'deliver') return this.#deliver(attempt)
           this.#request.rejectedBy(attempt.permit.backend, verdict, attempt.wasSent)
@@ -99,6 +103,10 @@ export class Exchange implements AttemptContext, ReplySource {
     this.caller.fail(error)
   }
 
+  onOutput(attempt: Attempt): void {
+    this.#abandonAllBut(attempt)
+  }
+
   pause(): void {
     this.#running[0]?.syncFlow()
   }
@@ -110,6 +118,7 @@ export class Exchange implements AttemptContext, ReplySource {
   /** The one clean-up, for every way that a request can end. */
   finish(): void {
     this.#bodyReader?.cancel()
+    if (this.caller.aborted) for (const { permit } of this.#running) this.router.noteAbort(this.#request, permit)
     if (this.#request) this.router.abandon(this.#request)
     this.#abandonAllBut(undefined)
     this.#context.onFinished(this)
@@ -129,6 +138,7 @@ export class Exchange implements AttemptContext, ReplySource {
     const attempt = new Attempt(this, permit, ++this.#attemptCount, (attempt, verdict) => {
       // A listener of the attempt's events may have aborted the request.
       if (this.caller.done) return
+      clearTimeout(this.#hedgeTimer)
       if (verdict?.kind !== 'deliver') this.#running = this.#running.filter((other) => other !== attempt)
       if (verdict) return onVerdict(attempt, verdict)
       this.#attemptCount--
@@ -138,12 +148,23 @@ export class Exchange implements AttemptContext, ReplySource {
     this.#asyncScope.runInAsyncScope(() => attempt.send())
   }
 
+  // A hedge that can't go now may go later, when there is budget or room.
+  #hedgeAfter(first: Permit, delayMs: number | undefined): void {
+    if (delayMs === undefined) return
+    this.#hedgeTimer = setTimeout(() => {
+      const permit = this.router.hedge(this.#request, first)
+      if (permit) this.#loop({ kind: 'send', permit })
+      else this.#hedgeAfter(first, Math.min(2 * delayMs + 1, MAX_HEDGE_RETRY_MS))
+    }, delayMs)
+  }
+
   #deliver(attempt: Attempt): void {
     this.#abandonAllBut(attempt)
     if (!this.caller.done) attempt.deliver(this.#attemptCount)
   }
 
   #abandonAllBut(winner: Attempt | undefined): void {
+    clearTimeout(this.#hedgeTimer)
     const running = this.#running
     this.#running = winner && !this.caller.done ? [winner] : []
     for (const attempt of running) if (attempt !== winner) attempt.abandon()
@@ -153,7 +174,8 @@ export class Exchange implements AttemptContext, ReplySource {
   // An error that is still arriving holds a connection, so it is kept only if it is wanted at once.
   #keepOrAbandon(rejected: Attempt, isLast: boolean): void {
     const [verdict, earlier] = [rejected.verdict!, this.#fallback?.verdict]
-    const isTelling = verdict.kind !== 'throttled' && !hidesEarlier(verdict, rejected.permit.isLastResort, earlier)
+    const isTelling =
+      verdict.kind !== 'throttled' && !hidesEarlier(verdict, rejected.permit.purpose === 'last-resort', earlier)
     if (isTelling && (rejected.isComplete || isLast)) this.#fallback = rejected
     else rejected.abandon()
   }

@@ -31,6 +31,9 @@ export function recordEvents(meter: Meter, labels: Labels, common: Attributes): 
     '{recovery}',
     'Times a throttled or ejected backend accepted a request again',
   )
+  const degradations = counter('degradations', '{degradation}', 'Times a model on a backend was found to be degraded')
+  const restorations = counter('restorations', '{restoration}', 'Times a degraded model on a backend was restored')
+  const hedges = counter('hedges', '{attempt}', 'Attempts that were started beside a slow one, and have ended')
   const exhausted = counter('exhausted', '{request}', 'Requests for which no backend was left')
   const duration = histogram('attempt.duration', 'Time from the start of an attempt to its end')
   const firstOutput = histogram('attempt.first_output', "Time from the start of an attempt to a stream's first output")
@@ -41,12 +44,15 @@ export function recordEvents(meter: Meter, labels: Labels, common: Attributes): 
       const { verdict, status } = event
       const place = where(event, verdict === 'throttled' || (status !== undefined && status < 300))
       attempts.add(1, { ...place, verdict, status: statusClass(status), ...(event.reason && { reason: event.reason }) })
+      if (event.hedge) hedges.add(1, { ...place, verdict })
       duration.record(event.durationMs / 1000, { ...place, verdict })
       if (event.firstOutputMs !== undefined) firstOutput.record(event.firstOutputMs / 1000, place)
     },
     throttled: (event) => throttles.add(1, { ...where(event, true), shared: event.shared }),
     ejected: (event) => ejections.add(1, { ...where(event), reason: event.reason }),
     recovered: (event) => recoveries.add(1, where(event)),
+    degraded: (event) => degradations.add(1, { ...where(event, true), reason: event.reason }),
+    restored: (event) => restorations.add(1, where(event)),
     exhausted({ model, retryAfterMs }) {
       const outcome = retryAfterMs === undefined ? 'failed' : 'rate-limited'
       exhausted.add(1, { ...common, model: labels.model(model), outcome })

@@ -12,6 +12,10 @@ const GAUGES = {
   'backend.in_flight': { unit: '{attempt}', description: 'Attempts under way' },
   'backend.state': { unit: '{backend}', description: '1 for the state a backend as a whole is in, else 0' },
   'model.state': { unit: '{model}', description: '1 while a model on a backend is in that state, else 0' },
+  'model.degraded': {
+    unit: '{model}',
+    description: '1 while a model on a backend is degraded for that reason, else 0',
+  },
 }
 
 type Reading = [name: keyof typeof GAUGES, value: number, attributes: Attributes]
@@ -49,8 +53,10 @@ function* read(stats: BalancerStats, labels: Labels): Generator<Reading> {
     const backend = labels.backend(name)
     yield ['backend.in_flight', inFlight, { backend }]
     for (const state of STATES) yield ['backend.state', Number(state === current), { backend, state }]
-    for (const { model, state } of models) {
-      if (state !== 'available') yield ['model.state', 1, { backend, model: labels.model(model), state }]
+    for (const { model: modelName, state, degraded } of models) {
+      const model = (): string => labels.model(modelName)
+      if (state !== 'available') yield ['model.state', 1, { backend, model: model(), state }]
+      if (degraded) yield ['model.degraded', 1, { backend, model: model(), reason: degraded }]
     }
   }
 }

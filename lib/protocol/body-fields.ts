@@ -31,6 +31,14 @@ export interface BodyFields {
   background: boolean
   /** How many answers are asked for: `n` for each prompt. */
   choices: number
+  /** The limit on one answer's length, by any of its names. */
+  maxTokens: number | undefined
+  reasoningEffort: string | undefined
+  serviceTier: string | undefined
+  /** The service runs tools of its own before it answers. */
+  hasServerTools: boolean
+  /** Some of them may change things, as an MCP server's can. */
+  hasToolsWithEffects: boolean
   references: Reference[]
 }
 
@@ -38,6 +46,11 @@ export interface BodyFields {
 const MAX_VALUE_LENGTH = 4096
 /** Of items, and again of all other references. One known owner is enough. */
 const MAX_REFERENCES = 32
+/** Longer than any reasoning effort, service tier or type of tool. */
+const MAX_WORD_LENGTH = 40
+/** Types of tool that the caller runs itself, and those with which the service only reads. Any other may have effects. */
+const CALLER_TOOL = /^(?:function|custom|namespace|local_shell|apply_patch|computer(?:_use_preview)?)$/
+const READING_TOOL = /^(?:web|file|tool)_search/
 const BYTE_ORDER_MARK = /^(?:\ufeff|\xef\xbb\xbf)/
 
 /** With `isWhole` false, `content` is only the start of the body. */
@@ -61,6 +74,11 @@ function noFields(): BodyFields {
     store: false,
     background: false,
     choices: 1,
+    maxTokens: undefined,
+    reasoningEffort: undefined,
+    serviceTier: undefined,
+    hasServerTools: false,
+    hasToolsWithEffects: false,
     references: [],
   }
 }
@@ -79,7 +97,7 @@ function readJson(content: Content, isWhole: boolean): BodyFields {
 
   const isWellFormed = scanJson(text, opening, (keys, start, end) => {
     const isString = text[start] === '"'
-    switch (keys.length === 1 ? keys[0] : undefined) {
+    switch (keys.length === 1 ? keys[0] : nestedField(keys)) {
       case 'model':
         fields.model = isString ? stringAt(content, start, end) : undefined
         return void fields.modelSpans.push({ start, end })
@@ -93,6 +111,16 @@ function readJson(content: Content, isWhole: boolean): BodyFields {
         return void (fields.background = text[start] === 't')
       case 'prompt':
         return void ((isString || opensArray(text, start)) && prompts++)
+      case 'max_tokens':
+      case 'max_completion_tokens':
+      case 'max_output_tokens':
+        return void (fields.maxTokens = countAt(text, start, end) ?? fields.maxTokens)
+      case 'reasoning_effort':
+        return void (fields.reasoningEffort = isString ? wordAt(content, start, end) : undefined)
+      case 'service_tier':
+        return void (fields.serviceTier = isString ? wordAt(content, start, end) : undefined)
+      case 'tools.type':
+        return noteTool(fields, isString ? wordAt(content, start, end) : undefined)
       case 'n':
         return void (fields.choices = Number(text.slice(start, end)) || 1)
     }
@@ -106,6 +134,27 @@ function readJson(content: Content, isWhole: boolean): BodyFields {
   fields.choices *= Math.max(1, prompts)
   fields.layout = { format: 'json', fieldsAt: opening + 1 }
   return fields
+}
+
+function nestedField(keys: readonly string[]): string | undefined {
+  if (keys.length !== 2) return undefined
+  if (keys[0] === 'reasoning') return keys[1] === 'effort' ? 'reasoning_effort' : undefined
+  return keys[1] === 'type' && (keys[0] === 'tools' || keys[0] === 'mcp_servers') ? 'tools.type' : undefined
+}
+
+function noteTool(fields: BodyFields, type = ''): void {
+  if (CALLER_TOOL.test(type)) return
+  fields.hasServerTools = true
+  fields.hasToolsWithEffects ||= !READING_TOOL.test(type)
+}
+
+function countAt(text: string, start: number, end: number): number | undefined {
+  const count = Number(text.slice(start, end))
+  return count >= 1 && count < Infinity ? count : undefined
+}
+
+function wordAt(content: Content, start: number, end: number): string | undefined {
+  return end - start > MAX_WORD_LENGTH ? undefined : stringAt(content, start, end)
 }
 
 /** A prompt may be an array of tokens, which is counted by its first. */

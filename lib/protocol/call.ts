@@ -21,6 +21,8 @@ export interface Call {
   mayCreate: boolean
   /** Its reply holds IDs that later calls may refer to. */
   issuesIds: boolean
+  /** The SDK has tried it before. */
+  isRetry: boolean
 }
 
 const STORAGE_THAT_RUNS = /^(?:threads|videos?)\b/
@@ -59,6 +61,7 @@ export function describeCall(
     references,
     isStorage,
     mayCreate: isStorage && method === 'POST',
+    isRetry: (firstValue(headers, 'x-stainless-retry-count') ?? '0') !== '0',
     issuesIds:
       collection !== undefined &&
       (path.operation === 'chat/completions' ? fields.store : !path.operation.endsWith('/content')),

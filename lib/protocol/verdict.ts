@@ -10,8 +10,8 @@ export type RefusalReason = 'too-large' | 'unknown-id' | 'credential'
 export type Verdict =
   /** The caller gets it as it is. */
   | { kind: 'deliver' }
-  /** The backend is fine, and asks us to wait. */
-  | { kind: 'throttled'; waitMs: number }
+  /** The backend is fine, and asks us to wait. `waitMs` is absent if it gave no wait that can be believed. */
+  | { kind: 'throttled'; waitMs: number | undefined }
   /** The backend is at fault. */
   | { kind: 'failed'; reason: FailureReason }
   /** The backend is fine, but can't take this one request. */
@@ -29,7 +29,7 @@ export interface Circumstances {
   ownsCredential: boolean
   namesModel: boolean
   refersToId: boolean
-  cooldown: { defaultMs: number; maxMs: number }
+  cooldown: { maxMs: number }
   /** The wall clock. */
   dateNow: number
 }
@@ -94,7 +94,7 @@ const RULES: readonly Rule[] = [
     if (!isThrottle && status !== 403 && status < 500) return false
     const wait = statedWait(headers, error, dateNow) ?? (isThrottle ? resetWait(headers, error, dateNow) : undefined)
     if (wait === undefined && !isThrottle) return false
-    return { kind: 'throttled', waitMs: wait === undefined || wait > cooldown.maxMs ? cooldown.defaultMs : wait }
+    return { kind: 'throttled', waitMs: wait !== undefined && wait <= cooldown.maxMs ? wait : undefined }
   },
   ({ status }) => (status >= 500 || status === 408) && failed('server'),
   // Gemini answers a bad key with a 400.

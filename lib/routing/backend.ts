@@ -3,6 +3,7 @@ import type { BackendStats } from '../stats.js'
 import { Breaker, type Admission } from './breaker.js'
 import type { RoutingContext } from './context.js'
 import { hashText } from './hash.js'
+import { Health } from './health/health.js'
 
 /** Model names come from callers, so both their number and their length are limited. */
 export const MAX_MODELS = 1000
@@ -13,6 +14,7 @@ const STAGGER_PROBES = 8
 /** What is known of one model on one backend. */
 export interface Deployment {
   readonly breaker: Breaker
+  readonly health: Health
   /** Until then, its rate-limit headers are taken to show no room. */
   noRoomUntil: number
 }
@@ -73,6 +75,12 @@ export class Backend {
     return now >= (this.find(name)?.noRoomUntil ?? -Infinity)
   }
 
+  /** It has room, and is not on its way back from a wait. */
+  isAtEase(name: string | undefined, now: number): boolean {
+    const breakers = [this.breaker, this.find(name)?.breaker]
+    return this.hasRoom(name, now) && breakers.every((breaker) => !breaker || !breaker.isUnproven)
+  }
+
   /** `shared`: another process saw the refusal. */
   throttle(name: string | undefined, waitMs: number, shared: boolean): void {
     const { clock, random, cooldown, others } = this.#context
@@ -93,14 +101,18 @@ export class Backend {
     let deployment = this.find(name)
     if (deployment) return deployment
     if (this.#deployments.size >= MAX_MODELS) this.#forgetOne()
-    deployment = { breaker: new Breaker(this.#context.cooldown), noRoomUntil: -Infinity }
     // Copied, as a slice would keep the string that it was cut from alive.
-    this.#deployments.set(structuredClone(keyOf(name)), deployment)
+    const key = structuredClone(keyOf(name))
+    const subject = { backend: this.config.name, model: name && key, peers: () => this.#peers(name && key) }
+    const health = new Health(this.#context, subject)
+    deployment = { breaker: new Breaker(this.#context.cooldown), health, noRoomUntil: -Infinity }
+    this.#deployments.set(key, deployment)
     return deployment
   }
 
   tidy(name: string | undefined): void {
-    if (!this.find(name)?.breaker.isBlank) return
+    const deployment = this.find(name)
+    if (!deployment?.health.isBlank || !deployment.breaker.isBlank) return
     if (this.hasRoom(name, this.#context.clock.now())) this.#deployments.delete(keyOf(name))
   }
 
@@ -116,19 +128,33 @@ export class Backend {
       waitMs,
       inFlight: this.inFlight,
       ...this.counts,
-      models: Array.from(this.#deployments, ([model, { breaker }]) => ({ model, ...breaker.describe(now) })),
+      models: Array.from(this.#deployments, ([model, { breaker, health }]) => ({
+        model,
+        ...breaker.describe(now),
+        ...health.describe(now),
+      })),
     }
   }
 
-  // The oldest that is not throttled, so that a flood of mistyped names can't get a real model called early.
+  #peers(name: string | undefined): Health[] {
+    const aliases = [...(this.config.models ?? [])].filter(([, local]) => local === name)
+    const requested = aliases.length > 0 ? aliases.map(([model]) => model) : [name]
+    const peers = this.#context.backends
+      .filter((other) => other !== this)
+      .flatMap((other) => requested.flatMap((model) => other.find(other.nameOf(model))?.health ?? []))
+    return [...new Set(peers)]
+  }
+
+  // The oldest of those that matter least, so that a flood of mistyped names can't cost a real model its state.
   #forgetOne(): void {
     const now = this.#context.clock.now()
-    let oldest: string | undefined
-    for (const [key, { breaker }] of this.#deployments) {
-      if (now >= breaker.throttledUntil) return void this.#deployments.delete(key)
-      oldest ??= key
+    let least = { key: '', worth: Infinity }
+    for (const [key, { breaker, health }] of this.#deployments) {
+      const worth = (now < breaker.throttledUntil ? 2 : 0) + (health.hasHistory ? 1 : 0)
+      if (worth < least.worth) least = { key, worth }
+      if (worth === 0) break
     }
-    this.#deployments.delete(oldest!)
+    this.#deployments.delete(least.key)
   }
 }
 

@@ -4,7 +4,7 @@
 //   any state   → ejected     fail()        `failures` in a row, or one that leaves no doubt
 //   either wait → probing     time          the wait is over, and one request may go
 //   ejected     → probing     readmit()     a last resort was answered
-//   probing     → ramping     endProbe()    the probe was accepted, and more may go in growing rounds
+//   probing     → ramping     endProbe()    the probe was answered (or, after a throttle, not rejected in time), and more may go in growing rounds
 //   ramping     → available   time          the rounds have outgrown demand
 import type { Cooldown } from '../config/settings.js'
 import type { FailureReason } from '../protocol/verdict.js'
@@ -38,6 +38,11 @@ export class Breaker {
   #throttledUntil = -Infinity
   #ejectedUntil = -Infinity
   #failures = 0
+  /** Ejections, and throttles of unknown length, since the last answer. Each doubles the next cooldown. */
+  #ejections = 0
+  #blindThrottles = 0
+  /** An attempt that began before this is old news: there has been an ejection since, or a later attempt went well. */
+  #newsSince = -Infinity
   #ramp: Ramp | undefined
 
   constructor(cooldown: Cooldown) {
@@ -59,7 +64,7 @@ export class Breaker {
 
   /** It says no more than a new one would. */
   get isBlank(): boolean {
-    return !this.#ramp && this.#failures === 0
+    return !this.#ramp && this.#failures === 0 && this.#blindThrottles === 0
   }
 
   state(now: number): BreakerState {
@@ -86,6 +91,18 @@ export class Breaker {
     return { state: state === 'ramping' ? 'available' : state, waitMs: Math.ceil(until - now) }
   }
 
+  /** How long a probe may go unanswered before the next may go, and whether it then counts as accepted. */
+  probeTimeout({ ramp }: Probe): { ms: number; isAccepted: boolean } {
+    if (ramp.cause === 'throttled') return { ms: this.#cooldown.probeMs, isAccepted: true }
+    return { ms: this.#backoff(this.#ejections), isAccepted: false }
+  }
+
+  /** The wait for a 429 that gave none. It grows only if the attempt began after the last such wait was over. */
+  guessWait(startedAt: number): number {
+    if (startedAt >= this.#throttledUntil || this.#blindThrottles === 0) this.#blindThrottles++
+    return this.#backoff(this.#blindThrottles)
+  }
+
   /** The later of two deadlines wins. Returns whether this one did, and only then is `extraMs` added to it. */
   throttle(until: number, extraMs: number): boolean {
     if (until <= this.#throttledUntil) return false
@@ -95,19 +112,26 @@ export class Breaker {
   }
 
   /** Returns the cooldown, if this failure takes it out of service. */
-  fail(reason: FailureReason, now: number): number | undefined {
-    const { failures, defaultMs, maxMs } = this.#cooldown
-    if (++this.#failures < failures && reason !== 'model' && reason !== 'billing') return undefined
-    const waitMs = reason === 'billing' ? maxMs : defaultMs
+  fail(reason: FailureReason, startedAt: number, now: number): number | undefined {
+    if (startedAt < this.#newsSince && reason !== 'billing') return undefined
+    const isCertain = reason === 'model' || reason === 'billing'
+    if (++this.#failures < this.#cooldown.failures && !isCertain) return undefined
     const wasInService = now >= this.#ejectedUntil
+    if (wasInService) this.#ejections++
+    const waitMs = reason === 'billing' ? this.#cooldown.maxMs : this.#backoff(this.#ejections)
     this.#ejectedUntil = Math.max(this.#ejectedUntil, now + waitMs)
     if (!wasInService) return undefined
+    this.#newsSince = now
     this.#ramp = newRamp('ejected')
     return waitMs
   }
 
-  clearFailures(): void {
-    this.#failures = 0
+  /** An attempt has ended with no fault of this breaker's. `wasServed`: it was no throttle either. */
+  succeed(startedAt: number, wasServed: boolean): void {
+    if (startedAt < this.#newsSince) return
+    this.#newsSince = startedAt
+    this.#failures = this.#ejections = 0
+    if (wasServed && startedAt >= this.#throttledUntil) this.#blindThrottles = 0
   }
 
   /** Ends an ejection. Only an attempt that began after it can disprove it. */
@@ -123,13 +147,17 @@ export class Breaker {
     return probe
   }
 
-  /** Frees the probe's place, if it still has one. Returns whether it is the first accepted since the wait. */
+  /** Frees the probe's place. Returns whether it is the first accepted since the wait. */
   endProbe(probe: Probe, wasAccepted: boolean, now: number): boolean {
     const ramp = this.#ramp
-    if (!ramp?.out.has(probe)) return false
+    if (!ramp || ramp !== probe.ramp) return false
     if (isFull(ramp)) ramp.lastFullAt = now
-    ramp.out.delete(probe)
-    return wasAccepted && ++ramp.accepted === 1
+    // One that has given up its place unanswered can still be the first to be answered.
+    return (ramp.out.delete(probe) || ramp.accepted === 0) && wasAccepted && ++ramp.accepted === 1
+  }
+
+  #backoff(times: number): number {
+    return Math.min(this.#cooldown.defaultMs * 2 ** Math.max(0, times - 1), this.#cooldown.maxMs)
   }
 }
 

@@ -1,6 +1,7 @@
 import type { Cooldown } from '../config/settings.js'
 import type { Emit } from '../events.js'
 import type { StateUpdates } from '../shared-state.js'
+import type { Backend } from './backend.js'
 
 /** Time as routing sees it: monotonic milliseconds. */
 export interface Clock {
@@ -18,6 +19,8 @@ export interface RoutingContext {
   readonly random: Random
   readonly cooldown: Cooldown
   readonly emit: Emit
+  readonly judgesHealth: boolean
+  readonly backends: readonly Backend[]
   /** The other processes, if state is shared. */
   readonly others: StateUpdates | undefined
   /** Something changed that may let a waiting request go. */

@@ -1,9 +1,10 @@
 // The one function that assigns requests to backends.
 import type { Settings } from '../config/settings.js'
 import type { Backend } from './backend.js'
+import { Blockers } from './blockers.js'
 import type { Random } from './context.js'
 import type { RoutedRequest } from './routed-request.js'
-import type { Tier } from './tier.js'
+import type { Test, Tier } from './tier.js'
 
 /** Ask again at `until`, or sooner if a backend's state changes. */
 export type Wait = { kind: 'wait'; until: number }
@@ -24,6 +25,9 @@ const BUSY_RETRY_MS = 1000
  */
 const RAMP_HOLD = { probes: 8, maxMs: 2000 }
 
+/** Among open backends, a lower rank goes first, whatever its tier. */
+const RANKS = { healthy: 0, slow: 1, flaky: 1, silent: 2, timedOut: 3 }
+
 export function decide(
   request: RoutedRequest,
   tiers: readonly Tier[],
@@ -32,71 +36,84 @@ export function decide(
   now: number,
   random: Random,
 ): Decision {
-  const { call, arrivedAt, affinity, throttledBy, ruledOut } = request
-  const isOpen = (backend: Backend): boolean =>
-    backend.admission(backend.nameOf(call.meteredModel), now) === 'open' &&
-    !ruledOut.includes(backend) &&
-    !throttledBy.includes(backend)
-  const hasRoom = (backend: Backend): boolean => backend.hasRoom(backend.nameOf(call.meteredModel), now)
-
-  const blockers = new Blockers()
-  const spillAt = arrivedAt + spillAfterMs
+  const { arrivedAt } = request
+  const isHealthy = (backend: Backend): boolean => rankOf(backend, request, request.mayBeTrial, now) === RANKS.healthy
+  const better = new Blockers(request, now)
   for (const tier of tiers) {
-    const backend = affinity === undefined ? tier.pick(isOpen, hasRoom, random) : tier.pickFor(affinity, isOpen)
+    const backend = pick(tier, request, isHealthy, now, random)
     if (backend) return { kind: 'send', backend, isLastResort: false }
-    blockers.add(tier, request, now)
-    if (mayWait && tier !== tiers.at(-1) && blockers.isWorthWaiting(now, spillAt)) return blockers.wait(spillAt)
+    if (!mayWait || spillAfterMs === 0 || tier === tiers.at(-1)) continue
+    better.add(tier.backends.filter(isHealthy))
+    if (better.isWorthWaiting(arrivedAt + spillAfterMs)) return better.wait(arrivedAt + spillAfterMs)
   }
+  const degraded = pickDegraded(tiers, request, now, random)
+  if (degraded) return { kind: 'send', backend: degraded, isLastResort: false }
 
+  const blockers = new Blockers(request, now)
+  for (const tier of tiers) blockers.add(tier.backends)
   if (!blockers.isThrottled) {
     const backend = blockers.lastResort
     return backend ? { kind: 'send', backend, isLastResort: true } : { kind: 'exhausted' }
   }
   const holdsForRamp = maxWaitMs === 0 && blockers.isRampFull
   const giveUpAt = arrivedAt + (holdsForRamp ? Math.min(RAMP_HOLD.probes * probeMs, RAMP_HOLD.maxMs) : maxWaitMs)
-  if (mayWait && blockers.isWorthWaiting(now, giveUpAt)) return blockers.wait(giveUpAt)
+  if (mayWait && blockers.isWorthWaiting(giveUpAt)) return blockers.wait(giveUpAt)
 
   const guesses = [blockers.isRampFull ? probeMs : Infinity, blockers.isBusy ? BUSY_RETRY_MS : Infinity]
   return { kind: 'throttled', waitMs: Math.min(blockers.throttleEndsAt - now, ...guesses) }
 }
 
-/** What keeps a request from the backends that it could still use. */
-class Blockers {
-  throttleEndsAt = Infinity
-  isRampFull = false
-  isBusy = false
-  /** Of the ejected backends in the best tier that has any, the one that failed longest ago. */
-  lastResort: Backend | undefined
-  #ejectionEndsAt = Infinity
+/** The best healthy backend, other than those `taken`, that has room and is not just back from a wait. */
+export function pickHedge(
+  request: RoutedRequest,
+  tiers: readonly Tier[],
+  taken: ReadonlySet<Backend>,
+  now: number,
+  random: Random,
+): Backend | undefined {
+  const isFit = (backend: Backend): boolean =>
+    !taken.has(backend) &&
+    backend.isAtEase(backend.nameOf(request.call.meteredModel), now) &&
+    rankOf(backend, request, false, now) === RANKS.healthy
+  return pickInOrder(tiers, request, isFit, now, random)
+}
 
-  add(tier: Tier, { call, throttledBy, ruledOut }: RoutedRequest, now: number): void {
-    let lastResortAt = this.lastResort ? -Infinity : Infinity
-    for (const backend of tier.backends) {
-      if (ruledOut.includes(backend)) continue
-      const name = backend.nameOf(call.meteredModel)
-      const admission = backend.admission(name, now)
-      const { throttledUntil, ejectedUntil } = backend.cooldowns(name)
-      if (admission === 'throttled' || throttledBy.includes(backend)) {
-        this.throttleEndsAt = Math.min(this.throttleEndsAt, Math.max(throttledUntil, now))
-      } else if (admission === 'ejected') {
-        if (ejectedUntil > now) this.#ejectionEndsAt = Math.min(this.#ejectionEndsAt, ejectedUntil)
-        if (ejectedUntil < lastResortAt) [this.lastResort, lastResortAt] = [backend, ejectedUntil]
-      } else {
-        this.isRampFull ||= admission === 'ramp-full'
-        this.isBusy ||= admission === 'busy'
-      }
-    }
+function pickDegraded(
+  tiers: readonly Tier[],
+  request: RoutedRequest,
+  now: number,
+  random: Random,
+): Backend | undefined {
+  for (let rank = RANKS.slow; rank <= RANKS.timedOut; rank++) {
+    const backend = pickInOrder(tiers, request, (each) => rankOf(each, request, false, now) === rank, now, random)
+    if (backend) return backend
   }
+  return undefined
+}
 
-  get isThrottled(): boolean {
-    return this.throttleEndsAt < Infinity || this.isRampFull || this.isBusy
+function pickInOrder(
+  tiers: readonly Tier[],
+  request: RoutedRequest,
+  isFit: Test,
+  now: number,
+  random: Random,
+): Backend | undefined {
+  for (const tier of tiers) {
+    const backend = pick(tier, request, isFit, now, random)
+    if (backend) return backend
   }
+  return undefined
+}
 
-  isWorthWaiting(now: number, deadline: number): boolean {
-    return now < deadline && (this.isRampFull || this.isBusy || this.throttleEndsAt <= deadline)
-  }
+function pick(tier: Tier, request: RoutedRequest, isFit: Test, now: number, random: Random): Backend | undefined {
+  const { call, affinity } = request
+  const isOpen: Test = (backend) =>
+    backend.admission(backend.nameOf(call.meteredModel), now) === 'open' && !request.hasTried(backend) && isFit(backend)
+  const hasRoom: Test = (backend) => backend.hasRoom(backend.nameOf(call.meteredModel), now)
+  return affinity === undefined ? tier.pick(isOpen, hasRoom, random) : tier.pickFor(affinity, isOpen)
+}
 
-  wait(deadline: number): Decision {
-    return { kind: 'wait', until: Math.min(this.throttleEndsAt, this.#ejectionEndsAt, deadline) }
-  }
+function rankOf(backend: Backend, { call, timedOutOn }: RoutedRequest, mayBeTrial: boolean, now: number): number {
+  if (timedOutOn.includes(backend)) return RANKS.timedOut
+  return RANKS[backend.find(backend.nameOf(call.meteredModel))?.health.objection(mayBeTrial, now) ?? 'healthy']
 }

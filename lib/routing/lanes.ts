@@ -43,6 +43,10 @@ export class Lanes<Waiter> {
     this.bytes -= place.bytes
   }
 
+  *firsts(): Generator<Waiter> {
+    for (const { first } of this.#lanes.values()) yield first!.waiter
+  }
+
   /** Offers the first of each lane to `release`, oldest first. A lane is left alone once its first has to stay. */
   drain(release: (waiter: Waiter) => boolean): void {
     const youngestFirst = Array.from(this.#lanes.values(), (lane) => lane.first!).sort((a, b) => b.order - a.order)

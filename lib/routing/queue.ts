@@ -39,6 +39,11 @@ export class Queue {
     return this.#lanes.bytes
   }
 
+  /** One request of each lane, which stands for all in it. */
+  get firsts(): RoutedRequest[] {
+    return Array.from(this.#lanes.firsts(), ({ request }) => request)
+  }
+
   /** Returns false if there is no room. One that comes back after a rejection always gets its place again. */
   enter(request: RoutedRequest, until: number): boolean {
     const bytes = Buffer.byteLength(request.call.content ?? '') + request.replay.extraBytes

@@ -3,6 +3,7 @@ import { reasonOf, type Verdict } from '../protocol/verdict.js'
 import type { Backend } from './backend.js'
 import type { Fleet } from './fleet.js'
 import { hashText } from './hash.js'
+import type { Workload } from './health/workload.js'
 import type { Route } from './router.js'
 import { Tier } from './tier.js'
 
@@ -23,6 +24,10 @@ export class RoutedRequest {
   readonly order: number
   readonly arrivedAt: number
   readonly affinity: number | undefined
+  /** Absent if its result is not to be judged. */
+  workload: Workload | undefined
+  /** Where the SDK's earlier tries of it timed out. */
+  timedOutOn = NONE
   /** Throttled it in this pass. After a wait they may be asked again. */
   throttledBy = NONE
   /** Failed it or refused it, and are not asked again. */
@@ -30,6 +35,7 @@ export class RoutedRequest {
   /** It must not be sent again, to any backend. */
   isSpent = false
   hasWaited = false
+  wasHedged = false
   readonly #ownerId: string | undefined
   #metUnknownId = false
   #lastAsked: Backend | undefined
@@ -86,6 +92,15 @@ export class RoutedRequest {
     this.isSpent = mayHaveCreated || !this.replay.isReplayable
     this.#metUnknownId ||= reason === 'unknown-id'
     this.#lastAsked = backend
+  }
+
+  /** It has had no bad luck yet, and can still go elsewhere, so it may try a degraded backend. */
+  get mayBeTrial(): boolean {
+    return this.workload !== undefined && this.replay.isReplayable && !this.call.isRetry && this.ruledOut.length === 0
+  }
+
+  hasTried(backend: Backend): boolean {
+    return this.ruledOut.includes(backend) || this.throttledBy.includes(backend)
   }
 
   /** A wait ends the pass. */

@@ -6,8 +6,11 @@ import type { StateUpdates } from '../shared-state.js'
 import type { BalancerStats } from '../stats.js'
 import type { Backend } from './backend.js'
 import type { Clock, Random, RoutingContext } from './context.js'
-import { decide, type Decision, type Wait } from './decide.js'
+import { decide, pickHedge, type Decision, type Wait } from './decide.js'
 import { Fleet } from './fleet.js'
+import { Timeouts } from './health/timeouts.js'
+import { workloadOf } from './health/workload.js'
+import { HedgeBudget, isHedgeable } from './hedging.js'
 import { Owners, OWNER_TTL_MS } from './owners.js'
 import { Permit } from './permit.js'
 import { Queue } from './queue.js'
@@ -26,10 +29,13 @@ export class Router implements RoutingContext {
   readonly random: Random
   readonly cooldown: Cooldown
   readonly emit: Emit
+  readonly judgesHealth: boolean
   others: StateUpdates | undefined
   readonly #settings: Settings
   readonly #owners = new Owners()
   readonly #queue: Queue
+  readonly #timeouts = new Timeouts()
+  readonly #hedges: HedgeBudget | undefined
   #fleet: Fleet
   #arrivals = 0
 
@@ -38,9 +44,15 @@ export class Router implements RoutingContext {
     this.random = random
     this.cooldown = settings.cooldown
     this.emit = emit
+    this.judgesHealth = settings.health
     this.#settings = settings
+    this.#hedges = settings.hedge && new HedgeBudget(settings.hedge)
     this.#queue = new Queue(settings, this, (request) => this.#route(request, true))
     this.#fleet = new Fleet(settings.backends, this)
+  }
+
+  get backends(): readonly Backend[] {
+    return this.#fleet.backends
   }
 
   setBackends(backends: readonly BackendConfig[]): void {
@@ -52,13 +64,41 @@ export class Router implements RoutingContext {
   begin(call: Call, replay: Replay, resume: (route: Route) => void): RoutedRequest {
     this.#queue.catchUp()
     const now = this.clock.now()
-    return new RoutedRequest(call, replay, resume, this.#ownerOf(call, now), this.#arrivals++, now)
+    const request = new RoutedRequest(call, replay, resume, this.#ownerOf(call, now), this.#arrivals++, now)
+    // Hedging needs the usual times too.
+    if (this.judgesHealth || this.#hedges) request.workload = workloadOf(call)
+    request.timedOutOn = this.#timeouts.claim(call, now)
+    this.#hedges?.earn()
+    return request
   }
 
   next(request: RoutedRequest): Route {
     const route = this.#route(request, !request.isSpent)
     if (route.kind !== 'wait') return route
     return this.#queue.enter(request, route.until) ? { kind: 'queued' } : (this.#route(request, false) as Route)
+  }
+
+  /** How long after the attempt's start to call `hedge`. Undefined if the request is never hedged. */
+  hedgeDelay({ call, replay, wasHedged }: RoutedRequest, permit: Permit): number | undefined {
+    if (!this.#hedges || wasHedged || !replay.isReplayable || !isHedgeable(call)) return undefined
+    return this.#hedges.delayMs(call, permit.expected)
+  }
+
+  /** A permit for a second attempt beside `first`, if there is budget and a backend with room to spare. */
+  hedge(request: RoutedRequest, first: Permit): Permit | undefined {
+    if (!this.#hedges?.canAfford) return undefined
+    const waitedFor = this.#queue.firsts.flatMap((waiter) => waiter.tiers(this.#fleet).flatMap((tier) => tier.backends))
+    const taken = new Set([first.backend, ...waitedFor])
+    const backend = pickHedge(request, request.tiers(this.#fleet), taken, this.clock.now(), this.random)
+    if (!backend) return undefined
+    this.#hedges.spend()
+    request.wasHedged = true
+    return new Permit(this, backend, request, 'hedge')
+  }
+
+  /** The caller has aborted while this attempt was running. */
+  noteAbort({ call, timedOutOn }: RoutedRequest, permit: Permit): void {
+    if (this.judgesHealth && permit.awaitsOutput) this.#timeouts.note(call, permit, timedOutOn, this.clock.now())
   }
 
   /** The caller has gone. */
@@ -102,7 +142,7 @@ export class Router implements RoutingContext {
     const decision = decide(request, tiers, this.#settings, mayWait, this.clock.now(), this.random)
     if (decision.kind !== 'send') return decision
     const { backend, isLastResort } = decision
-    return { kind: 'send', permit: new Permit(this, backend, request.call.meteredModel, isLastResort) }
+    return { kind: 'send', permit: new Permit(this, backend, request, isLastResort ? 'last-resort' : 'normal') }
   }
 
   #ownerOf({ references }: Call, now: number): string | undefined {

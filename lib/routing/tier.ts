@@ -2,7 +2,7 @@ import type { Backend } from './backend.js'
 import type { Random } from './context.js'
 import { rendezvousScore } from './hash.js'
 
-type Test = (backend: Backend) => boolean
+export type Test = (backend: Backend) => boolean
 
 /** Blind draws find a fit backend in constant time while most are fit. After this many, the tier is searched. */
 const BLIND_DRAWS = 4

@@ -8,10 +8,7 @@ import { VirtualClock } from '../../bench/virtual/clock.js'
 import { simulate } from '../../bench/virtual/world.js'
 import { LoadBalancer } from '../../lib/index.js'
 
-/** The scenarios whose goals the balancer is held to. */
-const HELD = chooseScenarios(['healthy-mixed'])
-
-for (const scenario of HELD) {
+for (const scenario of chooseScenarios(['health'])) {
   t.test(`goals of ${scenario.name}`, async (t) => t.same(describeMisses(await runScenario(scenario, { seed: 1 })), []))
 }
 

@@ -147,3 +147,17 @@ t.test('a bad argument throws, and leaves no listener', async (t) => {
   for (const [args, message] of cases) t.throws(() => instrument(...args), { code: 'BALANCER_INVALID_OPTION', message })
   t.same(balancer.eventNames(), [])
 })
+
+t.test('hedges, degradations and restorations are reported', async (t) => {
+  const options = { hedge: { afterMs: 400, budget: 1 }, cooldown: { defaultMs: 4 } }
+  const { east, balancer, meterProvider, chat, read } = await setUp(t, options)
+  instrument(balancer, { meterProvider })
+  east.script({ kind: 'stall', times: 3 })
+  for (let i = 0; i < 3; i++) await chat('gpt')
+  t.same(await read('hedges'), { 'west gpt deliver': 3 })
+  t.same(await read('degradations'), { 'east gpt silent': 1 })
+  t.same(await read('model.degraded'), { 'east gpt silent': 1 })
+  await until(async () => (await chat('gpt')) && !balancer.stats.backends[0].models[0].degraded)
+  t.same(await read('restorations'), { 'east gpt': 1 })
+  t.same(nonZero(await read('model.degraded')), [])
+})

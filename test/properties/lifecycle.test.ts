@@ -4,10 +4,10 @@ import t from 'tap'
 import { holds } from './check.js'
 import { callers } from './client.js'
 import { ABORT_AS_THE_HOLD_OVERFLOWS, ABORT_ON_RECOVERY } from './found.js'
-import { KINDS, replies } from './replies.js'
+import { KINDS, PLAIN_OK, replies } from './replies.js'
 import { fleets, PLAIN_CALLER, scenarios, World } from './world.js'
 
-const EVENTS = ['attempt', 'throttled', 'ejected', 'recovered', 'exhausted', 'waited']
+const EVENTS = ['attempt', 'throttled', 'ejected', 'recovered', 'degraded', 'restored', 'exhausted', 'waited']
 const GENTLE = ['abort', 'pause', 'throw', 'request']
 const DRASTIC = ['setBackends', 'close', 'destroy']
 
@@ -27,6 +27,7 @@ const options = fc.record({
     firstOutputTimeoutMs: fc.constantFrom(undefined, undefined, 100),
     idleTimeoutMs: fc.constantFrom(undefined, undefined, 100),
   }),
+  hedge: fc.constantFrom(false, false, true, { afterMs: 0, budget: 1 }, { afterMs: 20, budget: 0.5 }),
   maxWaitMs: fc.constantFrom(0, 0, 120, 2000),
   spillAfterMs: fc.constantFrom(0, 0, 50),
   maxQueued: fc.constantFrom(undefined, undefined, 2),
@@ -79,14 +80,20 @@ function expectAnswersDelivered(world, client) {
   if (client.wasAborted || world.isDestroyed || firstOutputTimeoutMs || idleTimeoutMs) return
   const answer = client.wires.find(({ kind, reply }) => kind?.isAnswer && !reply.mishap)
   if (!answer) return
-  world.expect(client.head?.headers['x-tag'] === answer.tag, 'the first sound answer is the one delivered')
+  const winner = client.wires.find(({ tag }) => tag === client.head?.headers['x-tag'])
+  // Of two in flight the first output wins, though that one may then break off.
+  if (world.options.hedge && winner !== answer) return
+  world.expect(winner === answer, 'the first sound answer is the one delivered')
   world.expect(client.endings[0] === 'whole', 'a sound answer arrives whole')
 }
 
 function expectNothingRunsUnwanted(world) {
   for (const client of world.clients) {
     const running = client.wires.filter(({ isConnected, isOver }) => isConnected && !isOver)
-    world.expect(running.length <= (client.isDone ? 0 : 1), 'an attempt stops when it is no longer wanted')
+    world.expect(
+      running.length <= (client.isDone ? 0 : world.options.hedge && !client.head ? 2 : 1),
+      'an attempt stops when it is no longer wanted',
+    )
     world.expect(client.isDone || !(world.isDestroyed || client.wasAborted), 'destroy and abort take effect at once')
     const source = running.find(({ tag }) => tag === client.head?.headers['x-tag'])
     if (client.isPaused && source) world.expect(source.paused, 'a paused caller pauses its backend')
@@ -105,6 +112,8 @@ async function expectBackToZero(world) {
     world.expect(inFlight === 0, 'nothing is in flight')
     world.expect(attempts === delivered + throttled + failed + refused + aborted, 'every attempt has one verdict')
   }
+  const hedges = world.events.filter(({ hedge }) => hedge).length
+  world.expect(hedges <= Math.ceil(world.clients.length * (world.options.hedge?.budget ?? 0.05)), 'the budget holds')
   if (!world.isClosed) await expectProbeSlotsFree(world)
 
   world.act({ type: 'close' })
@@ -124,14 +133,19 @@ async function expectProbeSlotsFree(world) {
     const backends = fleet.map((backend) => ({ ...backend, priority: backend === best ? 1 : 2 }))
     world.act({ type: 'setBackends', backends })
     for (const model of ['m', 'n']) {
+      // If it is degraded, this is its trial.
+      const attempts = () => world.balancer.stats.backends[fleet.indexOf(best)].attempts
+      const before = attempts()
       const client = world.request({ ...PLAIN_CALLER, model })
+      const wasAskedFirst = attempts() > before
       await world.drain()
-      const isServed = client.head?.headers['x-balancer-backend'] === best.name
+      const isServed = world.options.hedge ? wasAskedFirst : client.head?.headers['x-balancer-backend'] === best.name
       world.expect(isServed, `${best.name} takes requests for ${model} again`)
     }
   }
 }
 
+const seen = new Set()
 const endsCleanly = (scenario) =>
   World.play(scenario, (world) => {
     world.onRest = () => expectNothingRunsUnwanted(world)
@@ -140,6 +154,7 @@ const endsCleanly = (scenario) =>
         expectOneHonestEnding(world, client)
         expectAnswersDelivered(world, client)
       }
+      for (const { name, hedge } of world.events) seen.add(hedge ? 'hedge' : name)
       for (const event of EVENTS) world.balancer.removeAllListeners(event)
       return expectBackToZero(world)
     }
@@ -159,3 +174,29 @@ holds(
   300,
   fc.asyncProperty(chaos([...GENTLE, ...DRASTIC], { setBackends: 2, close: 1, destroy: 1 }), endsCleanly),
 )
+
+// Quick answers first, so that there is a usual time, and then mostly long waits.
+const sickening = fc
+  .tuple(
+    chaos([...GENTLE, 'setBackends'], { setBackends: 1 }),
+    fc.array(fc.constantFrom(3000, 3000, 20, 30_000), { minLength: 30, maxLength: 30 }),
+  )
+  .map(([scenario, delays]) => ({
+    ...scenario,
+    actions: [
+      ...Array(4)
+        .fill([{ type: 'request' }, { type: 'advance', ms: 30 }])
+        .flat(),
+      ...scenario.actions.map((action) => (action.type === 'advance' ? { ...action, ms: 20 * action.ms } : action)),
+    ],
+    replies: [
+      ...Array(4).fill(PLAIN_OK),
+      ...scenario.replies.map((reply, i) => ({ ...reply, answerAfter: delays[i] })),
+    ],
+  }))
+
+holds(t, 'and while backends are degraded and restored', 40, fc.asyncProperty(sickening, endsCleanly))
+
+t.test('the cases reached health and hedging', async (t) => {
+  for (const name of ['hedge', 'degraded', 'restored']) t.ok(seen.has(name), name)
+})

@@ -61,10 +61,13 @@ export class Oracle {
       return void this.#throttles.set(`${backend} ${client.model}`, until)
     }
     // Errs toward ejection: it counts all models together, and forgets nothing on a success.
-    const { defaultMs, maxMs, failures } = this.#world.options.cooldown
+    const { maxMs, failures } = this.#world.options.cooldown
     this.#failures.set(backend, (this.#failures.get(backend) ?? 0) + 1)
     if (this.#failures.get(backend) < failures && reply.kind !== 'noModel' && reply.kind !== 'noMoney') return
-    const until = now + (reply.kind === 'noMoney' ? maxMs : defaultMs)
+    // Repeated ejections double the cooldown.
+    const { defaultMs } = this.#world.options.cooldown
+    const isRepeated = this.#ejections.has(backend)
+    const until = now + (reply.kind === 'noMoney' || isRepeated ? maxMs : defaultMs)
     this.#ejections.set(backend, Math.max(until, this.#ejections.get(backend) ?? 0))
   }
 }

@@ -40,7 +40,8 @@ holds(
   2000,
   fc.property(fc.constantFrom(400, 403, 404, 429, 429, 503), headers, anyBody, (status, headers, body) => {
     const { kind, waitMs } = judge(status, headers, body)
-    if (kind === 'throttled') assert.ok(Number.isInteger(waitMs) && waitMs > 0 && waitMs <= COOLDOWN.maxMs)
+    if (kind === 'throttled' && waitMs !== undefined)
+      assert.ok(Number.isInteger(waitMs) && waitMs > 0 && waitMs <= COOLDOWN.maxMs)
     if (status === 429 || status === 503) assert.notEqual(kind, 'deliver')
     assert.ok((noRoomFor(headers, COOLDOWN.defaultMs) ?? 0) >= 0)
   }),
@@ -69,7 +70,7 @@ holds(
   fc.property(spelledWait, spelledWait, (one, other) => {
     const [better, worse] = [one, other].sort((a, b) => a[0] - b[0])
     const [[headers, body], [otherHeaders, otherBody]] = [better, worse].map(([i, s]) => SPELLINGS[i](s * 1000))
-    const waitMs = better[1] * 1000 > COOLDOWN.maxMs ? COOLDOWN.defaultMs : better[1] * 1000
+    const waitMs = better[1] * 1000 > COOLDOWN.maxMs ? undefined : better[1] * 1000
     assert.deepEqual(judge(429, { ...otherHeaders, ...headers }, body ?? otherBody ?? ''), {
       kind: 'throttled',
       waitMs,

@@ -28,6 +28,8 @@ const options = (overrides = {}) =>
       failures: fc.constantFrom(1, 3),
     }),
     stream: fc.record({ hold: fc.constantFrom('preamble', 'all') }),
+    // These laws are about tiers, which a degraded backend leaves.
+    health: fc.constant(false),
     maxWaitMs: fc.constantFrom(0, 120, 2000),
     spillAfterMs: fc.constantFrom(0, 0, 150),
     ...overrides,

@@ -53,6 +53,7 @@ export class World {
   arrivals = []
   wires = []
   pools = []
+  events = []
   listenersRunning = 0
   #faults = []
   #replies
@@ -80,6 +81,9 @@ export class World {
     Object.assign(this, { backends, options, time })
     this.#replies = [...replies]
     this.balancer = new LoadBalancer({ ...options, backends: this.#configure(), factory: (url) => this.#pool(url) })
+    for (const name of ['attempt', 'degraded', 'restored']) {
+      this.balancer.on(name, (event) => this.events.push({ name, ...event }))
+    }
     for (const { event, action } of listeners) {
       this.balancer.once(event, () => {
         this.listenersRunning++

@@ -28,7 +28,7 @@ export function rig(backends, options = {}) {
   const router = new Router(settings, clock, random, (name, event) => events.push({ name, ...event }))
 
   /** `at` is the backend that the request is at, `'waiting'`, or how it ended. */
-  function request(body = {}, path = '/v1/chat/completions') {
+  function request(body = {}, path = '/v1/chat/completions', headers = {}) {
     const take = (step) => {
       Object.assign(state, {
         step,
@@ -36,18 +36,21 @@ export function rig(backends, options = {}) {
       })
       step.permit?.sent()
     }
-    const call = describeCall('POST', path, {}, JSON.stringify({ model: 'chat', ...body }))
+    const call = describeCall('POST', path, headers, JSON.stringify({ model: 'chat', ...body }))
     const routed = router.begin(call, { isReplayable: true, extraBytes: 0 }, take)
     const state = {
       answer(verdict) {
         const { permit } = state.step
+        if (verdict.kind === 'deliver') permit.answered()
         permit.close(verdict)
         if (verdict.kind === 'deliver') return state
         routed.rejectedBy(permit.backend, verdict, true)
         take(router.next(routed))
         return state
       },
+      routed,
       abort() {
+        if (state.step.permit) router.noteAbort(routed, state.step.permit)
         router.abandon(routed)
         state.step.permit?.close(undefined)
       },

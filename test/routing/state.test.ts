@@ -42,7 +42,7 @@ t.test('traffic returns from one probe, which counts as accepted after probeMs',
 })
 
 t.test('once traffic has returned, the ramp is forgotten', async (t) => {
-  const { many, request, tick, router } = rig(TWO_TIERS)
+  const { many, request, tick, router } = rig(TWO_TIERS, { health: false })
   request().answer(throttled(1000))
   await tick(1000)
   request().answer(DELIVERED)
@@ -176,4 +176,64 @@ t.test('an outage that follows a throttle is still an outage', async (t) => {
   await tick(1000)
   for (let i = 0; i < 3; i++) request().answer(failed('connection'))
   t.same(tally(many(3)), { a: 3 })
+})
+
+t.test('repeated ejections double the cooldown up to maxMs, until an answer comes', async (t) => {
+  const { request, tick, events } = rig(TWO_TIERS, { cooldown: { maxMs: 50_000 } })
+  const eject = (times) => {
+    for (let i = 0; i < times; i++) request().answer(failed('server')).abort()
+    return events.findLast(({ name }) => name === 'ejected').waitMs
+  }
+  const waits = [eject(3)]
+  for (let i = 0; i < 4; i++) {
+    await tick(waits.at(-1))
+    waits.push(eject(1))
+  }
+  await tick(waits.at(-1))
+  request().answer(DELIVERED)
+  t.same([...waits, eject(3)], [10_000, 20_000, 40_000, 50_000, 50_000, 10_000])
+})
+
+t.test('so do 429s with no usable wait, but not those of one burst', async (t) => {
+  const { request, many, tick, events } = rig(TWO_TIERS, { cooldown: { maxMs: 50_000 } })
+  const lastWait = () => events.findLast(({ name }) => name === 'throttled').waitMs
+  for (const attempt of many(5)) {
+    await tick(1)
+    attempt.answer(throttled(undefined))
+  }
+  const waits = [lastWait()]
+  for (let i = 0; i < 3; i++) {
+    await tick(lastWait())
+    request().answer(throttled(undefined))
+    waits.push(lastWait())
+  }
+  await tick(lastWait())
+  request().answer(DELIVERED)
+  request().answer(throttled(undefined))
+  t.same([...waits, lastWait()], [10_000, 20_000, 40_000, 50_000, 10_000])
+})
+
+t.test('after an ejection only an answer shows recovery, and a probe that hangs does not block the next', async (t) => {
+  const { request, many, tick, events } = rig(TWO_TIERS)
+  for (let i = 0; i < 3; i++) request().answer(failed('connection'))
+  await tick(10_000)
+  t.equal(request().at, 'a')
+  await tick(9999)
+  t.same(tally(many(20)), { b: 20 })
+  t.notOk(events.some(({ name }) => name === 'recovered'))
+  await tick(1)
+  const [next, behind] = many(2)
+  t.same([next.at, behind.at], ['a', 'b'])
+  next.answer(DELIVERED)
+  t.match(events.at(-1), { name: 'recovered', backend: 'a' })
+})
+
+t.test('attempts that fail only after a later one went well count for nothing', async (t) => {
+  const { request, many, tick } = rig(TWO_TIERS)
+  const hung = many(20)
+  await tick(10)
+  request().answer(DELIVERED)
+  await tick(600_000)
+  for (const attempt of hung) attempt.answer(failed('connection'))
+  t.equal(request().at, 'a')
 })
