@@ -51,6 +51,7 @@ export class Engine implements ExchangeContext {
     this.#filter.addBackends(backends)
     this.#first = backends[0]!
     this.#sharing = settings.state?.attach(this.router.fromOthers, (text, fields) => reporter.log('warn', text, fields))
+    this.router.warn = reporter.warn
     this.router.others = this.#sharing
     this.#warnOfIgnoredDeployments(backends)
   }

@@ -1,4 +1,5 @@
 import type { FailureReason, RefusalReason, Verdict } from './protocol/verdict.js'
+import type { Narrowing } from './stats.js'
 
 /** One attempt on one backend has ended. */
 export interface AttemptEvent {
@@ -14,32 +15,38 @@ export interface AttemptEvent {
   status: number | undefined
   /** The `code` of the error, when one ended the attempt. */
   code: string | undefined
+  /** The provider's error code: a short token, never a message. */
+  errorCode?: string
   durationMs: number
   /** For an event stream, the time until its first real output. */
   firstOutputMs: number | undefined
   /** Set if it was started beside a slow attempt. */
   hedge?: true
+  /** Set if it was made to see whether another backend's error was the request's fault. */
+  secondOpinion?: true
 }
 
-export interface ThrottledEvent {
+export interface ThrottledEvent extends Narrowing {
   backend: string
   /** The model's name on that backend. */
   model: string | undefined
   waitMs: number
   /** Another process saw the refusal. */
   shared: boolean
+  errorCode?: string
 }
 
-export interface EjectedEvent {
+export interface EjectedEvent extends Narrowing {
   backend: string
   /** The model's name on that backend. Absent when the whole backend is ejected. */
   model: string | undefined
   reason: FailureReason
   waitMs: number
+  errorCode?: string
 }
 
 /** A backend that was throttled or ejected has accepted a request again. */
-export interface RecoveredEvent {
+export interface RecoveredEvent extends Narrowing {
   backend: string
   model: string | undefined
 }
@@ -67,6 +74,13 @@ export interface ExhaustedEvent {
   attempts: number
   /** Set when the caller got the composed 429, and absent when it got the last real reply or error. */
   retryAfterMs: number | undefined
+  /** How many of the backends that could have served it are throttled, and how many are failing. */
+  throttled?: number
+  failing?: number
+  /** It could only go to the backend that holds what it refers to. */
+  pinned?: boolean
+  /** The provider's code in the latest of its errors that had one. */
+  errorCode?: string
 }
 
 /** A request has left the queue. One that is rejected again can wait more than once. */

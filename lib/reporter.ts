@@ -38,6 +38,11 @@ export class Reporter {
     }
   }
 
+  /** For what a user with no logger would otherwise never learn. */
+  readonly warn = (message: string): void => {
+    if (!this.#logger) process.emitWarning(message, { code: 'BALANCER_BACKEND_FAILING' })
+  }
+
   log(level: keyof Logger, message: string, fields: object): void {
     try {
       if (this.#logger) this.#logger[level](fields, message)

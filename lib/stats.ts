@@ -1,6 +1,16 @@
 /** `probing`: the wait is over, but no request has been accepted since. */
 export type BackendState = 'available' | 'throttled' | 'ejected' | 'probing'
 
+/** Set where a state holds for less than all calls to a model or backend. */
+export interface Narrowing {
+  /** Only for this `service_tier`. */
+  serviceTier?: string
+  /** Only for this operation, such as `responses`. */
+  operation?: string
+  /** Only for one caller's own key, among several. */
+  perKey?: true
+}
+
 export interface ModelStats {
   /** The name on that backend, or `''` for calls that name none. */
   model: string
@@ -12,6 +22,8 @@ export interface ModelStats {
   /** The median time to first output, as usual and of late, for the kind of call that was judged last. */
   usualMs?: number
   recentMs?: number
+  /** The parts of it that are not available, though the rest may be. */
+  scopes?: (Narrowing & { state: BackendState; waitMs: number })[]
 }
 
 export interface BackendStats {

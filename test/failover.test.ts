@@ -71,7 +71,7 @@ t.test('traffic returns to tier 1 when its wait ends', async (t) => {
   const client = clientOf(balancer)
   a.once(throttle(300))
   t.equal(await whoAnswers(client), 'b')
-  t.same(throttled, [{ backend: 'a', model: 'chat', waitMs: 300, shared: false }])
+  t.same(throttled, [{ backend: 'a', model: 'chat', waitMs: 300, shared: false, errorCode: '429' }])
   await until(() => balancer.stats.backends[0].models[0].state === 'probing')
   for (let i = 0; i < 5; i++) t.equal(await whoAnswers(client), 'a')
   t.same(recovered, [{ backend: 'a', model: 'chat' }])
@@ -100,7 +100,16 @@ t.test('waits of 44, 4 and 7 seconds give one 429 with retry-after 4, and the SD
   t.equal(Math.ceil(headers.get('retry-after-ms') / 1000), 4)
   t.equal(headers.get('x-balancer-attempts'), '3')
   t.notMatch(JSON.stringify([...headers]) + (await seen[0].text()), '127.0.0.1')
-  t.same(exhausted, [{ model: 'chat', attempts: 3, retryAfterMs: Number(headers.get('retry-after-ms')) }])
+  t.same(exhausted, [
+    {
+      model: 'chat',
+      attempts: 3,
+      retryAfterMs: Number(headers.get('retry-after-ms')),
+      throttled: 3,
+      failing: 0,
+      pinned: false,
+    },
+  ])
 })
 
 t.test('the composed 429 asks for a minute at most', async (t) => {
@@ -152,7 +161,7 @@ t.test('a multipart upload fails over intact', async (t) => {
 
 t.test('other replies are delivered unchanged, with no failover', async (t) => {
   const { balancer, a, b } = await startTiers(t, [ok(), ok()])
-  for (const status of [201, 302, 400, 404, 409, 422]) {
+  for (const status of [201, 302, 400, 409, 422]) {
     a.once(reply(status, 'as it was', { 'x-request-id': 'r1' }))
     t.match(await call(balancer), { status, text: 'as it was', attempts: 1, headers: { 'x-request-id': 'r1' } })
   }

@@ -1,4 +1,4 @@
-import { MAX_MODELS } from '../../lib/routing/backend.js'
+import { MAX_MODELS } from '../../lib/routing/scope-state.js'
 import { build } from '../support/build.js'
 import { Child } from '../support/child.js'
 import { inMib, MIB } from './gauges.js'

@@ -1,5 +1,5 @@
 // npm run bench:memory. Exits with 1 if a limit is broken.
-import { MAX_MODELS } from '../../lib/routing/backend.js'
+import { MAX_MODELS } from '../../lib/routing/scope-state.js'
 import { formatTable } from '../support/table.js'
 import { inMib, MIB } from './gauges.js'
 import { describeTransfer, Lab, MAX_GROWTH, MAX_RSS } from './lab.js'

@@ -8,15 +8,19 @@ import type { ReplyError } from '../protocol/readers/reader.js'
 import type { Secret } from '../protocol/dialect.js'
 import type { HeaderMap } from '../protocol/headers.js'
 import { IdScanner } from '../protocol/stored-ids.js'
-import { DELIVER, judgeError, judgeReply, reasonOf, type Verdict } from '../protocol/verdict.js'
+import { DELIVER, judgeError, judgeLateError, reasonOf, SET_ASIDE, type Verdict } from '../protocol/verdict.js'
 import { noRoomFor } from '../protocol/waits.js'
 import type { Router } from '../routing/router.js'
+import type { Backend } from '../routing/backend.js'
+import type { Evidence } from '../routing/blame.js'
 import type { Permit } from '../routing/permit.js'
 import { addHeaders } from './added-headers.js'
 import type { Caller, ReplyHead } from '../http/caller.js'
+import { assess, errorCodeOf } from './assess.js'
+import { ConnectionLosses, latestConnection, type ConnectionUse } from '../http/connections.js'
 import { obtainSecret } from './credential.js'
 import { UniversalHandler, type Controller } from '../http/handlers.js'
-import { holdFor } from './hold.js'
+import { holdFor, type Hold } from './hold.js'
 import type { Incoming } from './incoming.js'
 import { outgoing } from './outgoing.js'
 import type { Lease, Transport } from './pools.js'
@@ -27,6 +31,8 @@ const FALLBACK_BODY_MS = 10_000
 // One for all, since nobody sees it and a stack trace is dear.
 const ABANDONED = new errors.RequestAbortedError('The balancer has given up this attempt')
 
+const lossesByBackend = new WeakMap<Backend, ConnectionLosses>()
+
 /** What the attempts of one request share. */
 export interface AttemptContext {
   readonly settings: Settings
@@ -34,12 +40,12 @@ export interface AttemptContext {
   readonly transport: Transport
   readonly caller: Caller
   readonly incoming: Incoming
-  /** A stream has shown real output, though it may still be held. */
+  /** It has shown real output, though it may still be held. */
   onOutput(attempt: Attempt): void
 }
 
 /** It must see to the attempt's `deliver` or `abandon`. */
-export type OnVerdict<Given = Verdict> = (attempt: Attempt, verdict: Given) => void
+export type OnVerdict = (attempt: Attempt, verdict: Verdict | undefined) => void
 
 /** One try on one backend, from the credential to the verdict. */
 export class Attempt extends UniversalHandler implements ReplyListener {
@@ -48,28 +54,32 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   wasSent = false
   /** Set once it is recorded, which for an answer is at its end. */
   verdict: Verdict | undefined
+  readonly evidence: Evidence = {}
   readonly #context: AttemptContext
   readonly #call: Call
   readonly #backend: BackendConfig
   readonly #number: number
-  readonly #onVerdict: OnVerdict<Verdict | undefined>
+  readonly #onVerdict: OnVerdict
   #lease: Lease | undefined
   #controller: Controller | undefined
   #reply: Reply | undefined
   /** What it ended in, if there is no reply to show. */
   #error: Error | undefined
-  #status: number | undefined
+  #sentHeaders: HeaderMap = {}
+  readonly #connection: ConnectionUse = { atDispatch: undefined, atStart: undefined }
+  /** What was found while its reply was held. */
+  #found: { error: ReplyError; verdict: Verdict } | undefined
   #firstOutputMs: number | undefined
   #timer: NodeJS.Timeout | undefined
   #cancelCredential: (() => void) | undefined
   /** The IDs in its reply, until it is clear that the caller gets them. */
   #unclaimedIds: string[] | undefined = []
-  #isStream = false
+  #hold: Hold | undefined
   #isRecorded = false
   #isOver = false
 
   /** `onVerdict` gets no verdict if the backend was throttled before anything was sent: then it was no attempt. */
-  constructor(context: AttemptContext, permit: Permit, number: number, onVerdict: OnVerdict<Verdict | undefined>) {
+  constructor(context: AttemptContext, permit: Permit, number: number, onVerdict: OnVerdict) {
     super()
     this.permit = permit
     this.#context = context
@@ -82,6 +92,11 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   /** All of its reply, or its error, is here and can still be delivered. */
   get isComplete(): boolean {
     return this.#error !== undefined || this.#reply?.isOver === true
+  }
+
+  /** Its reply is an answer, as far as it was read. */
+  get isAnswer(): boolean {
+    return this.#reply !== undefined && !this.#found && this.evidence.status! < 300
   }
 
   send(): void {
@@ -111,12 +126,24 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     const ids = this.#unclaimedIds ?? []
     this.#unclaimedIds = undefined
     for (const id of ids) this.#learnOwner(id)
-    this.#reply.forward(caller, addHeaders(this.#reply.head, this.#backend.name, attempts))
+    const { head } = this.#reply
+    // As a 200, it would pass for an answer. A streamed call would even end in silence.
+    if (this.#found?.error.isDisguised && (this.#isRecorded || this.#hold!.isStream)) {
+      Object.assign(head, { status: this.#found.error.status, statusText: undefined })
+    }
+    this.#reply.forward(caller, addHeaders(head, this.#backend.name, attempts))
+  }
+
+  /** Ends it without delivering its unrecognised error, which it keeps. */
+  setAside(): void {
+    this.#record(SET_ASIDE)
   }
 
   /** Stops all work. If there has been no verdict, none is recorded. */
   abandon(): void {
-    this.#record(undefined)
+    // The SDK aborts a stream as soon as it has read an error in it.
+    const late = this.#isRecorded ? undefined : this.#lateVerdict()
+    this.#record(late?.kind === 'failed' ? late : undefined)
     this.#reply?.drop()
     if (this.#isOver) return
     this.#cleanUp()
@@ -132,12 +159,13 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     if (this.#isOver) return controller.abort(ABANDONED)
     this.#controller = controller
     this.wasSent = true
+    this.#connection.atStart = latestConnection(this.#backend.origin)
     this.permit.sent()
   }
 
   override onRequestUpgrade(controller: Controller, status: number, headers: HeaderMap, socket: Duplex): void {
     if (this.#isOver) return void socket.destroy()
-    this.#status = status
+    this.evidence.status = status
     this.#cleanUp()
     this.#record(DELIVER)
     const head = headOf(controller, status, headers, undefined)
@@ -148,14 +176,14 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     if (this.#isOver || status < 200) return
     const { settings } = this.#context
     const call = this.#call
-    this.#status = status
+    this.evidence.status = status
     const noRoomMs = noRoomFor(headers, settings.cooldown.defaultMs)
     if (noRoomMs !== undefined) this.permit.sawHeadroom(noRoomMs)
 
     const head = headOf(controller, status, headers, statusText)
     const hold = holdFor(call, head, settings)
     this.#reply = new Reply(head, hold, controller, this)
-    this.#isStream = hold.isStream
+    this.#hold = hold
     if (hold.isStream) this.#expectOutput()
     else clearTimeout(this.#timer)
     const learns = call.issuesIds && status < 300
@@ -180,9 +208,12 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   }
 
   onRead(found: ReplyError | undefined): void {
-    const verdict = found ? this.#judge(found) : DELIVER
+    let verdict = found ? this.#assess(found) : DELIVER
+    if (found) this.#found = { error: found, verdict }
     if (found) clearTimeout(this.#timer)
-    else if (!this.#isStream && this.#status! < 300) this.#answered()
+    else if (!this.#hold!.reader && this.evidence.status! < 300) this.#answered()
+    // The first attempt may yet answer.
+    if (verdict.kind === 'deliver' && verdict.isUnrecognised && this.permit.purpose === 'hedge') verdict = SET_ASIDE
     if (verdict.kind !== 'deliver') this.#record(verdict)
     this.#onVerdict(this, verdict)
   }
@@ -190,7 +221,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   onOutput(): void {
     if (this.#isRecorded) return
     clearTimeout(this.#timer)
-    this.#firstOutputMs ??= this.#context.router.clock.now() - this.permit.startedAt
+    if (this.#hold!.isStream) this.#firstOutputMs ??= this.#context.router.clock.now() - this.permit.startedAt
     this.#answered()
     this.#context.onOutput(this)
   }
@@ -198,20 +229,29 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   onOver(error: Error | undefined): void {
     if (error && this.#reply?.isHolding) return this.#fail(error)
     this.#cleanUp()
-    this.#record(error ? judgeError(error) : DELIVER, error)
+    if (!error) lossesByBackend.get(this.permit.backend)?.onReply()
+    if (this.#isRecorded) return
+    this.#record(error ? this.#judgeError(error) : (this.#found?.verdict ?? this.#lateVerdict() ?? DELIVER), error)
   }
 
-  #judge({ status, error }: ReplyError): Verdict {
-    return judgeReply(
-      { status, error, headers: this.#reply!.head.headers },
-      {
-        ownsCredential: this.#backend.ownsCredential,
-        namesModel: this.#call.meteredModel !== undefined,
-        refersToId: this.#call.references.length > 0,
-        cooldown: this.#context.settings.cooldown,
-        dateNow: Date.now(),
-      },
-    )
+  #assess(found: ReplyError): Verdict {
+    this.evidence.errorCode = errorCodeOf(found.error, this.#sentHeaders, this.#backend)
+    return assess(found, this.#reply!.head.headers, this.#call, this.#backend, this.#context.settings.cooldown)
+  }
+
+  // The errors in a stream that is replayed with GET are history.
+  #lateVerdict(): Verdict | undefined {
+    const isNews = !this.#found && this.#call.method === 'POST' && this.evidence.status! < 300
+    const found = isNews ? this.#reply?.error() : undefined
+    return found && judgeLateError(this.#assess(found), found.error)
+  }
+
+  #judgeError(error: Error): Verdict | undefined {
+    const verdict = judgeError(error)
+    if (verdict?.kind !== 'failed') return verdict
+    const { backend } = this.permit
+    if (!lossesByBackend.has(backend)) lossesByBackend.set(backend, new ConnectionLosses())
+    return lossesByBackend.get(backend)!.isRepeat(error, this.#connection) ? { ...verdict, extent: 'attempt' } : verdict
   }
 
   #dispatch(secret: Secret | undefined): void {
@@ -219,7 +259,10 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     if (this.permit.isStale) return this.#withdraw()
     const model = this.permit.backend.nameOf(this.#call.model)
     try {
-      this.#lease!.dispatcher.dispatch(outgoing(this.#context.incoming, this.#backend, model, secret), this)
+      const options = outgoing(this.#context.incoming, this.#backend, model, secret)
+      this.#sentHeaders = options.headers as HeaderMap
+      this.#connection.atDispatch = latestConnection(this.#backend.origin)
+      this.#lease!.dispatcher.dispatch(options, this)
     } catch (error) {
       if (!this.#isOver) this.#fail(toError(error))
     }
@@ -264,7 +307,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     this.#reply?.drop()
     this.#reply = undefined
     this.#error = error
-    const verdict = judgeError(error)
+    const verdict = this.#judgeError(error)
     this.#record(verdict, error)
     this.#onVerdict(this, verdict ?? DELIVER)
   }
@@ -282,18 +325,22 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     this.#isRecorded = true
     this.verdict = verdict
     const { router } = this.#context
-    this.permit.close(verdict)
+    const { evidence, permit } = this
+    evidence.code = codeOf(error)
+    permit.close(verdict, evidence)
     router.emit('attempt', {
       backend: this.#backend.name,
       model: this.#call.model,
       attempt: this.#number,
       verdict: verdict?.kind ?? 'aborted',
       reason: reasonOf(verdict),
-      status: this.#status,
-      code: codeOf(error),
+      status: this.evidence.status,
+      code: evidence.code,
+      ...(evidence.errorCode && { errorCode: evidence.errorCode }),
       durationMs: router.clock.now() - this.permit.startedAt,
       firstOutputMs: this.#firstOutputMs,
       ...(this.permit.purpose === 'hedge' && { hedge: true }),
+      ...(permit.purpose === 'second-opinion' && { secondOpinion: true }),
     })
   }
 }

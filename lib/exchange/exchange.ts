@@ -6,7 +6,7 @@ import { bodyAtHand, BodyReader, reportingErrors, type RequestBody } from '../ht
 import { Caller, type ReplySource } from '../http/caller.js'
 import { toHeaderMap } from '../http/headers.js'
 import type { HeaderMap } from '../protocol/headers.js'
-import { composed429, modelNotFound, retryAfterMs, type OwnReply } from '../protocol/own-replies.js'
+import { composed429, modelNotFound, retryAfterMs, type OwnReply, type Shortage } from '../protocol/own-replies.js'
 import { hidesEarlier } from '../protocol/verdict.js'
 import type { Permit } from '../routing/permit.js'
 import type { RoutedRequest } from '../routing/routed-request.js'
@@ -43,6 +43,7 @@ export class Exchange implements AttemptContext, ReplySource {
   #running: readonly Attempt[] = []
   /** The rejected attempt whose reply or error the caller gets if no backend is left. */
   #fallback: Attempt | undefined
+  #errorCode: string | undefined
   #hedgeTimer: NodeJS.Timeout | undefined
 
   constructor(context: ExchangeContext, transport: Transport, handler: object) {
@@ -60,10 +61,10 @@ export class Exchange implements AttemptContext, ReplySource {
       case 'send':
         this.#hedgeAfter(route.permit, this.router.hedgeDelay(this.#request, route.permit))
         return this.#attempt(route.permit, (attempt, verdict) => {
-          if (verdict.kind === 'deliver') return this.#deliver(attempt)
-          this.#request.rejectedBy(attempt.permit.backend, verdict, attempt.wasSent)
+          if (verdict?.kind === 'deliver') return verdict.isUnrecognised ? this.#doubt(attempt) : this.#deliver(attempt)
+          if (verdict) this.#request.rejectedBy(attempt.permit.backend, verdict, attempt.wasSent)
           const next = this.#running.length > 0 ? undefined : this.router.next(this.#request)
-          this.#keepOrAbandon(attempt, next?.kind === 'exhausted')
+          if (verdict) this.#keepOrAbandon(attempt, next?.kind === 'exhausted')
           if (next) this.#loop(next)
         })
       case 'queued':
@@ -75,7 +76,7 @@ export class Exchange implements AttemptContext, ReplySource {
       case 'exhausted':
         // With no fallback, it waited for a throttled backend that has since been removed.
         if (!this.#fallback) return this.#answerThrottled(0)
-        this.#reportExhausted(undefined)
+        this.#reportExhausted(undefined, this.router.explain(this.#request).shortage)
         return this.#deliver(this.#fallback)
     }
   }
@@ -140,12 +141,33 @@ export class Exchange implements AttemptContext, ReplySource {
       if (this.caller.done) return
       clearTimeout(this.#hedgeTimer)
       if (verdict?.kind !== 'deliver') this.#running = this.#running.filter((other) => other !== attempt)
-      if (verdict) return onVerdict(attempt, verdict)
-      this.#attemptCount--
-      if (this.#running.length === 0) this.#loop()
+      if (!verdict) this.#attemptCount--
+      this.#errorCode = attempt.evidence.errorCode ?? this.#errorCode
+      onVerdict(attempt, verdict)
     })
     this.#running = [...this.#running, attempt]
     this.#asyncScope.runInAsyncScope(() => attempt.send())
+  }
+
+  /** Delivers an error that no rule knows, unless it is time for a second opinion and that is an answer. */
+  #doubt(first: Attempt): void {
+    const permit = this.router.secondOpinion(
+      this.#request,
+      first.permit,
+      first.isComplete && this.#running.length === 1,
+    )
+    if (!permit) return this.#deliver(first)
+    this.#running = []
+    first.setAside()
+    if (this.caller.done) return permit.cancel()
+    this.#attempt(permit, (second, verdict) => {
+      const isAnswered = verdict?.kind === 'deliver' && second.isAnswer
+      if (verdict?.kind === 'deliver') first.permit.settleOpinion(isAnswered, first.evidence)
+      if (isAnswered) return this.#deliver(second)
+      if (verdict?.kind === 'deliver') second.setAside()
+      second.abandon()
+      this.#deliver(first)
+    })
   }
 
   // A hedge that can't go now may go later, when there is budget or room.
@@ -181,8 +203,9 @@ export class Exchange implements AttemptContext, ReplySource {
   }
 
   #answerThrottled(waitMs: number): void {
-    this.#reportExhausted(retryAfterMs(waitMs))
-    this.#answer(composed429(waitMs))
+    const { shortage, tierCode } = this.router.explain(this.#request)
+    this.#reportExhausted(retryAfterMs(waitMs), shortage)
+    this.#answer(composed429(waitMs, shortage, tierCode))
   }
 
   #answer(reply: OwnReply): void {
@@ -191,8 +214,14 @@ export class Exchange implements AttemptContext, ReplySource {
     this.caller.end()
   }
 
-  #reportExhausted(retryAfter: number | undefined): void {
+  #reportExhausted(retryAfter: number | undefined, shortage: Shortage): void {
     const { model } = this.incoming.call
-    this.router.emit('exhausted', { model, attempts: this.#attemptCount, retryAfterMs: retryAfter })
+    this.router.emit('exhausted', {
+      model,
+      attempts: this.#attemptCount,
+      retryAfterMs: retryAfter,
+      ...shortage,
+      ...(this.#errorCode && { errorCode: this.#errorCode }),
+    })
   }
 }

@@ -12,11 +12,13 @@ import type { ReplyReader } from '../protocol/readers/reader.js'
 export const ERROR_READ_MS = 1500
 const MAX_PREAMBLE_BYTES = 4 * 1024 * 1024
 const MAX_PREAMBLE_MS = 60_000
+/** How long the headers of an unstreamed answer wait for the start of its body. */
+const MAX_START_MS = 10_000
 
 export interface Hold {
   /** It is an event stream, or may turn out to be one. */
   isStream: boolean
-  reader?: ReplyReader
+  reader: ReplyReader | undefined
   /** With 0, nothing is held. */
   maxBytes: number
   maxMs?: number
@@ -32,11 +34,15 @@ export function holdFor(call: Call, { status, headers }: ReplyHead, { stream, ma
   const isTyped = isEventStream(headers)
   const isAskedFor = fields.stream && /(?:completions|responses)$/.test(path.operation)
   const isStream = status === 200 && method !== 'HEAD' && (isTyped || isAskedFor)
-  if (!isStream) return { isStream, maxBytes: mode === 'all' ? maxReplayBytes : 0 }
-
+  const owesAnswer = call.isInference && method === 'POST' && status === 200
   const maxBytes = mode === 'all' ? maxReplayBytes : MAX_PREAMBLE_BYTES
-  const events = new EventStreamReader(call, maxBytes, mode === 'all')
-  const reader = isTyped ? events : new BodyStartReader(events)
-  if (mode === 'preamble') return { isStream, reader, maxBytes, maxMs: MAX_PREAMBLE_MS }
-  return { isStream, reader, maxBytes: mode === 'all' ? maxBytes : 0 }
+  const events = isStream ? new EventStreamReader(call, maxBytes, mode === 'all') : undefined
+  const mayBeText = path.operation.startsWith('audio/trans')
+  const reader =
+    owesAnswer || (isStream && !isTyped)
+      ? new BodyStartReader({ stream: events, isTyped, mayBeText, holdsAnswer: mode === 'all' })
+      : events
+  if (mode === 'all') return { isStream, reader, maxBytes }
+  if (mode === 'none' || !reader) return { isStream, reader, maxBytes: 0 }
+  return { isStream, reader, maxBytes, maxMs: isStream ? MAX_PREAMBLE_MS : MAX_START_MS }
 }

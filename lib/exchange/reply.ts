@@ -13,7 +13,7 @@ const CUT = 'The stream ended before its answer did: no finish reason, [DONE] or
 
 /** What a reply tells its attempt. */
 export interface ReplyListener {
-  /** A stream has shown its first real output. */
+  /** It has shown its first real output. */
   onOutput(): void
   /** The hold is over, and `error` is what was found. The listener must see to `forward` or `drop`. */
   onRead(error: ReplyError | undefined): void
@@ -52,6 +52,11 @@ export class Reply implements TapSink {
 
   get isHolding(): boolean {
     return this.#phase === 'holding'
+  }
+
+  /** The error that has been found in it, before the hold ended or after. */
+  error(): ReplyError | undefined {
+    return this.#hold.reader?.error()
   }
 
   /** `ids` is shown the body before the caller is, so that a follow-up call finds its owner known. */
@@ -128,7 +133,7 @@ export class Reply implements TapSink {
 
   onUnreadable(): void {
     this.#stopReading()
-    if (this.#hold.isStream) this.#listener.onOutput()
+    if (this.head.status < 300) this.#listener.onOutput()
     this.#endHold()
   }
 
@@ -149,6 +154,9 @@ export class Reply implements TapSink {
       this.#watchIdling()
       this.#listener.onOutput()
     }
+    // The rest of an ordinary answer needs no reading, and so no decoding.
+    if (reading.hasOutput && !reading.isStream) this.#reader = undefined
+    if (!this.#reader && !this.#ids) this.#tap?.stop()
     if (reading.isConclusive) this.#endHold()
     else if (reading.isStream && reading.hasError && !before.hasError) this.#holdAtMost(ERROR_READ_MS)
   }
@@ -157,7 +165,7 @@ export class Reply implements TapSink {
     if (!this.isHolding) return
     clearTimeout(this.#holdTimer)
     this.#phase = 'read'
-    this.#listener.onRead(this.#hold.reader?.error())
+    this.#listener.onRead(this.#reading.hasError || this.head.status >= 400 ? this.error() : undefined)
   }
 
   #holdAtMost(ms: number): void {
@@ -177,10 +185,14 @@ export class Reply implements TapSink {
   #finish(trailers: HeaderMap, broken: Error | undefined): void {
     if (this.isOver || this.#phase === 'dropped') return
     this.isOver = true
-    const reading = this.#reader?.end() ?? UNDECIDED
-    const error = broken ?? (reading.isCut ? new StreamCutError(CUT) : undefined)
+    const reading = this.#reader?.end(broken !== undefined) ?? UNDECIDED
+    // What is no stream at all would end a streamed call in silence, unless it can still be given an error's status.
+    const isCut =
+      reading.isCut ||
+      (this.#hold.isStream && !this.isHolding && this.head.status < 300 && reading.hasError && !reading.isStream)
+    const error = broken ?? (isCut ? new StreamCutError(CUT) : undefined)
     // An error that was read says more than the break that followed it.
-    if (!error || reading.hasError) {
+    if (!error || reading.hasError || reading.isConclusive) {
       this.#take(reading)
       this.#endHold()
     }

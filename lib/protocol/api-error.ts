@@ -6,6 +6,8 @@ export interface ApiError {
   type: string
   /** Azure's `innererror.code`, or the `reason` in Google's details. */
   innerCode: string
+  /** The most telling of the three, as it was written. */
+  givenCode: string
   message: string
   /** A wait given as a field, such as Gemini's `26s`. */
   retryDelay: string | undefined
@@ -35,11 +37,16 @@ export function readError(parsed: unknown): ApiError {
   const delays = [error, ...details].map(
     (detail) => textOf(member(detail, 'retryDelay')) || textOf(member(detail, 'retry_after')),
   )
-  const messages = [field('message') || field('detail') || textOf(error), error !== outer && member(outer, 'message')]
+  const messages = [
+    field('message') || field('detail') || field('msg') || textOf(error),
+    error !== outer && member(outer, 'message'),
+  ]
+  const innerCode = textOf(innerCodes.find(Boolean))
   return {
+    givenCode: field('code') || field('type') || innerCode || field('status') || field('statusCode'),
     code: (field('code') || field('statusCode')).toLowerCase(),
     type: (field('type') || field('status')).toLowerCase(),
-    innerCode: textOf(innerCodes.find(Boolean)).toLowerCase(),
+    innerCode: innerCode.toLowerCase(),
     message: messages.map(textOf).join(' ').trim().slice(0, MAX_MESSAGE_LENGTH),
     retryDelay: delays.find(Boolean),
   }

@@ -1,6 +1,7 @@
 import { readBodyFields, type BodyFields, type Content, type Reference } from './body-fields.js'
+import { callerKeyOf } from './caller-key.js'
 import { firstValue, type HeaderMap } from './headers.js'
-import { collectionOf, parsePath, type ApiPath } from './paths.js'
+import { collectionOf, INFERENCE_OPERATIONS, parsePath, type ApiPath } from './paths.js'
 import { ownerKey } from './stored-ids.js'
 
 /** A request as the caller made it, and what it means to the API. Every attempt is built from this. */
@@ -21,6 +22,10 @@ export interface Call {
   mayCreate: boolean
   /** Its reply holds IDs that later calls may refer to. */
   issuesIds: boolean
+  /** It is a known way to run a model, which every sound backend of that model has. */
+  isInference: boolean
+  /** A digest of the caller's credential. */
+  callerKey: string | undefined
   /** The SDK has tried it before. */
   isRetry: boolean
 }
@@ -61,6 +66,8 @@ export function describeCall(
     references,
     isStorage,
     mayCreate: isStorage && method === 'POST',
+    isInference: path.operation === 'realtime' || (method === 'POST' && INFERENCE_OPERATIONS.has(path.operation)),
+    callerKey: callerKeyOf(headers, path.query),
     isRetry: (firstValue(headers, 'x-stainless-retry-count') ?? '0') !== '0',
     issuesIds:
       collection !== undefined &&

@@ -15,11 +15,30 @@ export function retryAfterMs(waitMs: number): number {
   return Math.min(Math.max(Math.ceil(waitMs), 1), MAX_RETRY_AFTER_MS)
 }
 
-export function composed429(waitMs: number): OwnReply {
+/** Why no backend is left for a request. */
+export interface Shortage {
+  throttled: number
+  failing: number
+  /** It could only go to the backend that holds what it refers to. */
+  pinned: boolean
+}
+
+/** `code` is the provider's, for a service tier whose callers tell by it when to fall back to another. */
+export function composed429(
+  waitMs: number,
+  { throttled, failing, pinned }: Shortage,
+  code = 'rate_limit_exceeded',
+): OwnReply {
   const ms = retryAfterMs(waitMs)
   const seconds = Math.ceil(ms / 1000)
-  const message = `Every backend that could serve this request is rate limited. Please retry after ${seconds} ${seconds === 1 ? 'second' : 'seconds'}.`
-  const error = { message, type: 'rate_limit_error', param: null, code: 'rate_limit_exceeded' }
+  const message = [
+    failing === 0
+      ? `Every backend that could serve this request is rate limited (${throttled} throttled).`
+      : `No backend can take this request now: ${throttled} throttled and ${failing} failing. The balancer's log says why.`,
+    ...(pinned ? ['The request is pinned to the backend that holds its stored data.'] : []),
+    `Please retry after ${seconds} ${seconds === 1 ? 'second' : 'seconds'}.`,
+  ].join(' ')
+  const error = { message, type: 'rate_limit_error', param: null, code }
   return errorReply(429, 'Too Many Requests', error, { 'retry-after': String(seconds), 'retry-after-ms': String(ms) })
 }
 

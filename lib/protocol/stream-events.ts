@@ -25,8 +25,8 @@ const EVENT_STREAM_START = /^(?:\xef\xbb\xbf)?\s*(?:data|event|id|retry)?:/
 /** Enough of a body for `startsAsEventStream`. */
 export const SNIFF_BYTES = 16
 
-export function startsAsEventStream(body: Buffer): boolean {
-  return EVENT_STREAM_START.test(body.toString('latin1', 0, SNIFF_BYTES))
+export function startsAsEventStream(latin1: string): boolean {
+  return EVENT_STREAM_START.test(latin1)
 }
 
 /** Classifies one server-sent event of chat, completions or the Responses API. What is unknown counts as output. */
@@ -55,7 +55,8 @@ export function classifyEvent(name: string | undefined, data: string): StreamEve
 /** The shapes that an error body has outside a stream. */
 function isError(event: unknown): boolean {
   const outer: unknown = Array.isArray(event) ? event[0] : event
-  const status = member(outer, 'statusCode')
+  const hasMessage = Boolean(member(outer, 'message') ?? member(outer, 'msg') ?? member(outer, 'detail'))
+  const status = member(outer, 'statusCode') ?? (hasMessage && (member(outer, 'code') ?? member(outer, 'status')))
   return (
     Boolean(member(outer, 'error')) ||
     member(outer, 'object') === 'error' ||
@@ -71,7 +72,7 @@ function hasOutput(choice: unknown): boolean {
 }
 
 const STATUS_BY_WORDING: readonly (readonly [RegExp, number])[] = [
-  [/rate.?limit|too.?many.?requests|no.?capacity|resource.?exhausted|^tokens$|^requests$/i, 429],
+  [/rate.?limit|too.?many.?requests|no.?capacity|slow.?down|throttl|resource.?exhausted|^tokens$|^requests$/i, 429],
   [/server.?(?:error|had)|internal|overloaded|unavailable|time.?out|timed out|^(?:api|model)_error$/i, 500],
   [/invalid.?api.?key|authentication|unauthorized/i, 401],
 ]

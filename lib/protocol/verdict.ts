@@ -3,21 +3,24 @@ import type { ApiError } from './api-error.js'
 import type { HeaderMap } from './headers.js'
 import { resetWait, statedWait } from './waits.js'
 
-/** `server` and `model` concern one model. The others concern the whole backend. */
 export type FailureReason = 'server' | 'model' | 'connection' | 'credential' | 'billing'
 export type RefusalReason = 'too-large' | 'unknown-id' | 'credential'
 
 export type Verdict =
-  /** The caller gets it as it is. */
-  | { kind: 'deliver' }
+  /** The caller gets it as it is. `isUnrecognised`: an error that is taken to be the caller's only for want of a rule. */
+  | { kind: 'deliver'; isUnrecognised?: true }
   /** The backend is fine, and asks us to wait. `waitMs` is absent if it gave no wait that can be believed. */
   | { kind: 'throttled'; waitMs: number | undefined }
-  /** The backend is at fault. */
-  | { kind: 'failed'; reason: FailureReason }
+  /** The backend is at fault. `extent` is set where the fault reaches less far than its reason's usually do. */
+  | { kind: 'failed'; reason: FailureReason; extent?: 'model' | 'operation' | 'attempt' }
   /** The backend is fine, but can't take this one request. */
-  | { kind: 'refused'; reason: RefusalReason }
+  | { kind: 'refused'; reason: RefusalReason | undefined }
 
 export const DELIVER: Verdict = { kind: 'deliver' }
+/** This backend can't do what was asked, for this model. */
+export const UNSUPPORTED = { kind: 'failed', reason: 'model', extent: 'operation' } as const satisfies Verdict
+/** An unrecognised error that another backend gets the chance to better. */
+export const SET_ASIDE: Verdict = { kind: 'refused', reason: undefined }
 
 export interface ErrorReply {
   status: number
@@ -29,6 +32,7 @@ export interface Circumstances {
   ownsCredential: boolean
   namesModel: boolean
   refersToId: boolean
+  isInference: boolean
   cooldown: { maxMs: number }
   /** The wall clock. */
   dateNow: number
@@ -36,28 +40,26 @@ export interface Circumstances {
 
 type Rule = (reply: ErrorReply, circumstances: Circumstances) => Verdict | false
 
-const FILTER_CODES = [
-  'content_filter',
-  'content_policy_violation',
-  'responsibleaipolicyviolation',
-  'moderation_blocked',
-]
-const BILLING_CODES = ['insufficient_quota', 'billing_hard_limit_reached', 'billing_not_active', 'budget_exceeded']
-const MODEL_CODES = [
-  'deploymentnotfound',
-  'model_not_found',
-  'unknown_model',
-  'invalid_model',
-  'unavailable_model',
-  'model_decommissioned',
-  'modeldeprecated',
-  'key_model_access_denied',
-]
-const UNKNOWN_ID_CODES = ['previous_response_not_found', 'invalid_encrypted_content']
-const NO_CAPACITY_CODES = ['nocapacity', 'no_capacity', 'capacity_exceeded']
+// Each is tried on an error's code, type and inner code.
+const FILTER_CODE = /^(?:content_filter|moderation_blocked)$|policy_?violation/
+const POLICY_CODE =
+  /content.?(?:filter|policy|blocked)|moderation|safety|guardrail|jailbreak|prohibited|_policy$|^invalid_prompt$|data_?inspection_?failed/
+const BILLING_CODE =
+  /insufficient_(?:quota|balance|credit|funds)|^billing_|budget_exceeded|credit_balance|(?:spend|usage)_limit_(?:exceeded|reached)/
+const MODEL_CODE =
+  /^(?:deploymentnotfound|model_not_found|(?:unknown|invalid|unavailable)_model|model_decommissioned|modeldeprecated|key_model_access_denied)$/
+const UNSUPPORTED_CODE =
+  /operation_?not_?supported|unsupported_?(?:operation|endpoint|api)|^not_?(?:found|implemented)$/
+const TOO_LARGE_CODE =
+  /context_(?:length|window)|too_many_(?:prompt|input)_tokens|(?:prompt|input|request)_too_(?:long|large)/
+const UNKNOWN_ID_CODE = /^(?:previous_response_not_found|invalid_encrypted_content)$/
+const NO_CAPACITY_CODE = /^(?:no_?capacity|capacity_exceeded|slow_down)$/
+const BAD_KEY_CODE = /^(?:api_key_invalid|invalid_api_key|access_terminated|account_deactivated)$/
+const UNSUPPORTED_STATUSES = [404, 405, 410, 501]
 
 // For providers and gateways that give no code.
-const FILTERED = /content safety|requires moderation|input was flagged/i
+const FILTERED =
+  /content (?:safety|filter|(?:management )?policy)|requires moderation|(?:input|prompt|request|content) (?:was|has been) flagged|safety (?:system|polic)|usage polic|guardrail/i
 const MISSING_MODEL = /\b(?:models?|deployment)\b.{0,200}\b(?:not found|not exist)|no endpoints found/i
 const INVALID_MODEL = /invalid model name|not a valid model|model not exist/i
 const MISSING_THING =
@@ -65,32 +67,49 @@ const MISSING_THING =
 const FOREIGN_THING = /different Azure OpenAI resource/i
 const TOO_LONG =
   /maximum (?:context|model|prompt) length|context (?:window|length|size)|maximum number of tokens allowed|prompt is too long/i
+const TOO_COSTLY = /max_(?:completion_|output_)?tokens|can only afford|(?:prompt|input) tokens? limit/i
+const NOT_HERE =
+  /(?:not|n't) (?:yet )?(?:enabled|available|supported) in (?:this|the|your) .{0,20}region|operation is (?:un|not )supported/i
 const OVER_TOKEN_LIMIT = /^request too large|request too large for/i
 
 /** The first rule that matches decides. Codes come before statuses, which providers use loosely. */
 const RULES: readonly Rule[] = [
-  // A filtered prompt is never shopped around.
-  ({ status, error }) => (hasCode(error, FILTER_CODES) || (status === 403 && FILTERED.test(error.message))) && DELIVER,
+  // A request that was blocked for its content is never shopped around.
+  ({ status, error }) =>
+    (hasCode(error, FILTER_CODE) ||
+      (status < 500 &&
+        status !== 429 &&
+        !hasCode(error, BAD_KEY_CODE) &&
+        (hasCode(error, POLICY_CODE) || FILTERED.test(error.message)))) &&
+    DELIVER,
+  // There is money left, though not enough for this request.
+  ({ status, error }) => status === 402 && TOO_COSTLY.test(error.message) && refused('too-large'),
   // By code, never by wording: Gemini speaks of billing in an ordinary throttle.
-  ({ status, error }) => (status === 402 || hasCode(error, BILLING_CODES)) && failed('billing'),
+  ({ status, error }) => (status === 402 || hasCode(error, BILLING_CODE)) && failed('billing'),
   ({ status, error }, { namesModel }) =>
-    (hasCode(error, MODEL_CODES) ||
+    (hasCode(error, MODEL_CODE) ||
       (status === 404 && MISSING_MODEL.test(error.message)) ||
       (status === 400 && INVALID_MODEL.test(error.message))) &&
     (namesModel ? failed('model') : refused('unknown-id')),
   ({ status, error }) =>
     (status === 413 ||
-      hasCode(error, ['context_length_exceeded']) ||
+      hasCode(error, TOO_LARGE_CODE) ||
       (status === 400 && TOO_LONG.test(error.message)) ||
-      (status === 429 && OVER_TOKEN_LIMIT.test(error.message) && !hasCode(error, NO_CAPACITY_CODES))) &&
+      (status === 429 && OVER_TOKEN_LIMIT.test(error.message) && !hasCode(error, NO_CAPACITY_CODE))) &&
     refused('too-large'),
   ({ status, error }, { refersToId }) =>
-    (hasCode(error, UNKNOWN_ID_CODES) ||
+    (hasCode(error, UNKNOWN_ID_CODE) ||
       (status === 400 && FOREIGN_THING.test(error.message)) ||
       (refersToId && (status === 404 || (status === 400 && MISSING_THING.test(error.message))))) &&
     refused('unknown-id'),
+  ({ status, error }, { isInference, refersToId }) =>
+    isInference &&
+    !refersToId &&
+    (UNSUPPORTED_STATUSES.includes(status) ||
+      (status === 400 && (hasCode(error, UNSUPPORTED_CODE) || NOT_HERE.test(error.message)))) &&
+    UNSUPPORTED,
   ({ status, headers, error }, { cooldown, dateNow }) => {
-    const isThrottle = status === 429 || (status < 500 && hasCode(error, NO_CAPACITY_CODES))
+    const isThrottle = status === 429 || (status < 500 && hasCode(error, NO_CAPACITY_CODE))
     if (!isThrottle && status !== 403 && status < 500) return false
     const wait = statedWait(headers, error, dateNow) ?? (isThrottle ? resetWait(headers, error, dateNow) : undefined)
     if (wait === undefined && !isThrottle) return false
@@ -98,9 +117,12 @@ const RULES: readonly Rule[] = [
   },
   ({ status }) => (status >= 500 || status === 408) && failed('server'),
   // Gemini answers a bad key with a 400.
-  ({ status, error }, { ownsCredential }) =>
-    (status === 401 || status === 403 || hasCode(error, ['api_key_invalid'])) &&
-    (ownsCredential ? failed('credential') : refused('credential')),
+  ({ status, error }, { ownsCredential }) => {
+    const isBadKey = status === 401 || hasCode(error, BAD_KEY_CODE)
+    if (!isBadKey && status !== 403) return false
+    if (!ownsCredential) return refused('credential')
+    return isBadKey ? failed('credential') : { kind: 'failed', reason: 'credential', extent: 'model' }
+  },
 ]
 
 export function judgeReply(reply: ErrorReply, circumstances: Circumstances): Verdict {
@@ -108,7 +130,16 @@ export function judgeReply(reply: ErrorReply, circumstances: Circumstances): Ver
     const verdict = rule(reply, circumstances)
     if (verdict) return verdict
   }
-  return DELIVER
+  return { kind: 'deliver', isUnrecognised: true }
+}
+
+/** An error that the caller has already been sent can't fail over. Unless the request caused it, it counts as a cut does. */
+export function judgeLateError(verdict: Verdict, error: ApiError): Verdict {
+  const isBackends =
+    verdict.kind === 'deliver'
+      ? verdict.isUnrecognised && !hasCode(error, /invalid|bad_?request|^4/)
+      : verdict.kind !== 'refused'
+  return isBackends ? failed('server') : DELIVER
 }
 
 /** undici's codes for a request that no backend could take. */
@@ -135,8 +166,8 @@ export function reasonOf(verdict: Verdict | undefined): FailureReason | RefusalR
   return verdict && 'reason' in verdict ? verdict.reason : undefined
 }
 
-function hasCode({ code, type, innerCode }: ApiError, codes: readonly string[]): boolean {
-  return codes.includes(code) || codes.includes(type) || codes.includes(innerCode)
+function hasCode({ code, type, innerCode }: ApiError, pattern: RegExp): boolean {
+  return pattern.test(code) || pattern.test(type) || pattern.test(innerCode)
 }
 
 function failed(reason: FailureReason): Verdict {

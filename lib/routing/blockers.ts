@@ -4,6 +4,9 @@ import type { RoutedRequest } from './routed-request.js'
 
 /** What keeps a request from the backends that it could still use. */
 export class Blockers {
+  /** How many backends are short of capacity, and how many are out of order. */
+  throttled = 0
+  failing = 0
   throttleEndsAt = Infinity
   isRampFull = false
   isBusy = false
@@ -20,20 +23,25 @@ export class Blockers {
 
   /** Takes one tier's backends, best tier first. */
   add(backends: readonly Backend[]): void {
-    const { call, throttledBy, ruledOut } = this.#request
+    const { call, throttledBy, ruledOut, failedOn } = this.#request
     const now = this.#now
     let lastResortAt = this.lastResort ? -Infinity : Infinity
     for (const backend of backends) {
+      if (failedOn.includes(backend)) this.failing++
       if (ruledOut.includes(backend)) continue
-      const name = backend.nameOf(call.meteredModel)
-      const admission = backend.admission(name, now)
-      const { throttledUntil, ejectedUntil } = backend.cooldowns(name)
+      const admission = backend.admission(call, now)
+      const breakers = backend.statesOf(call).map(({ breaker }) => breaker)
+      const throttledUntil = Math.max(...breakers.map((breaker) => breaker.throttledUntil))
+      const ejectedUntil = Math.max(...breakers.map((breaker) => breaker.ejectedUntil))
       if (admission === 'throttled' || throttledBy.includes(backend)) {
+        this.throttled++
         this.throttleEndsAt = Math.min(this.throttleEndsAt, Math.max(throttledUntil, now))
       } else if (admission === 'ejected') {
+        this.failing++
         if (ejectedUntil > now) this.#ejectionEndsAt = Math.min(this.#ejectionEndsAt, ejectedUntil)
         if (ejectedUntil < lastResortAt) [this.lastResort, lastResortAt] = [backend, ejectedUntil]
       } else {
+        if (admission !== 'open') this.throttled++
         this.isRampFull ||= admission === 'ramp-full'
         this.isBusy ||= admission === 'busy'
       }
@@ -41,7 +49,7 @@ export class Blockers {
   }
 
   get isThrottled(): boolean {
-    return this.throttleEndsAt < Infinity || this.isRampFull || this.isBusy
+    return this.throttled > 0
   }
 
   isWorthWaiting(deadline: number): boolean {

@@ -1,9 +1,10 @@
-// The state machine of a backend, or of one model on it. Every transition is a method of `Breaker`.
+// The state machine of a backend, or of one part of it. Every transition is a method of `Breaker`.
 //
 //   any state   → throttled   throttle()    a 429, here or in another process
 //   any state   → ejected     fail()        `failures` in a row, or one that leaves no doubt
 //   either wait → probing     time          the wait is over, and one request may go
 //   ejected     → probing     readmit()     a last resort was answered
+//   ejected     → available   pardon()      the backend has a new credential
 //   probing     → ramping     endProbe()    the probe was answered (or, after a throttle, not rejected in time), and more may go in growing rounds
 //   ramping     → available   time          the rounds have outgrown demand
 import type { Cooldown } from '../config/settings.js'
@@ -112,10 +113,10 @@ export class Breaker {
   }
 
   /** Returns the cooldown, if this failure takes it out of service. */
-  fail(reason: FailureReason, startedAt: number, now: number): number | undefined {
+  fail(reason: FailureReason, startedAt: number, now: number, mayEject: boolean): number | undefined {
     if (startedAt < this.#newsSince && reason !== 'billing') return undefined
     const isCertain = reason === 'model' || reason === 'billing'
-    if (++this.#failures < this.#cooldown.failures && !isCertain) return undefined
+    if ((++this.#failures < this.#cooldown.failures && !isCertain) || !mayEject) return undefined
     const wasInService = now >= this.#ejectedUntil
     if (wasInService) this.#ejections++
     const waitMs = reason === 'billing' ? this.#cooldown.maxMs : this.#backoff(this.#ejections)
@@ -137,6 +138,14 @@ export class Breaker {
   /** Ends an ejection. Only an attempt that began after it can disprove it. */
   readmit(probe: Probe | undefined): void {
     if (probe && probe.ramp === this.#ramp) this.#ejectedUntil = -Infinity
+  }
+
+  /** Forgets every failure. */
+  pardon(): void {
+    this.#failures = this.#ejections = 0
+    this.#ejectedUntil = -Infinity
+    if (this.#ramp?.cause === 'ejected')
+      this.#ramp = this.#throttledUntil > -Infinity ? newRamp('throttled') : undefined
   }
 
   /** Undefined if it is available, and needs no probing. */

@@ -23,6 +23,8 @@ export interface RoutingContext {
   readonly backends: readonly Backend[]
   /** The other processes, if state is shared. */
   readonly others: StateUpdates | undefined
+  /** Tells the user of what is probably a mistake in the set-up. */
+  readonly warn: ((message: string) => void) | undefined
   /** Something changed that may let a waiting request go. */
   onChange(): void
 }

@@ -63,17 +63,18 @@ export function decide(
   return { kind: 'throttled', waitMs: Math.min(blockers.throttleEndsAt - now, ...guesses) }
 }
 
-/** The best healthy backend, other than those `taken`, that has room and is not just back from a wait. */
-export function pickHedge(
+/** For an attempt that could be done without: the best healthy backend that has room, and is not just back from a wait. */
+export function pickSpare(
   request: RoutedRequest,
   tiers: readonly Tier[],
   taken: ReadonlySet<Backend>,
   now: number,
   random: Random,
 ): Backend | undefined {
-  const isFit = (backend: Backend): boolean =>
+  const isFit: Test = (backend) =>
     !taken.has(backend) &&
-    backend.isAtEase(backend.nameOf(request.call.meteredModel), now) &&
+    backend.hasRoom(request.call, now) &&
+    !backend.statesOf(request.call).some(({ breaker }) => breaker.isUnproven) &&
     rankOf(backend, request, false, now) === RANKS.healthy
   return pickInOrder(tiers, request, isFit, now, random)
 }
@@ -108,12 +109,12 @@ function pickInOrder(
 function pick(tier: Tier, request: RoutedRequest, isFit: Test, now: number, random: Random): Backend | undefined {
   const { call, affinity } = request
   const isOpen: Test = (backend) =>
-    backend.admission(backend.nameOf(call.meteredModel), now) === 'open' && !request.hasTried(backend) && isFit(backend)
-  const hasRoom: Test = (backend) => backend.hasRoom(backend.nameOf(call.meteredModel), now)
+    backend.admission(call, now) === 'open' && !request.hasTried(backend) && isFit(backend)
+  const hasRoom: Test = (backend) => backend.hasRoom(call, now)
   return affinity === undefined ? tier.pick(isOpen, hasRoom, random) : tier.pickFor(affinity, isOpen)
 }
 
 function rankOf(backend: Backend, { call, timedOutOn }: RoutedRequest, mayBeTrial: boolean, now: number): number {
   if (timedOutOn.includes(backend)) return RANKS.timedOut
-  return RANKS[backend.find(backend.nameOf(call.meteredModel))?.health.objection(mayBeTrial, now) ?? 'healthy']
+  return RANKS[backend.find('deployment', call)?.health?.objection(mayBeTrial, now) ?? 'healthy']
 }

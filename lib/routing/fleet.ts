@@ -9,6 +9,7 @@ export class Fleet {
   readonly home: Backend
   /** Those with weight 0, which are asked only for what they may own. */
   readonly drained: readonly Backend[]
+  readonly usesCallerKeys: boolean
   readonly #byId: ReadonlyMap<string, Backend>
   readonly #allTiers: readonly Tier[]
   readonly #tiersForUnlistedModels: readonly Tier[]
@@ -20,6 +21,7 @@ export class Fleet {
       (config) => previous?.find(config.id)?.reconfigure(config) ?? new Backend(config, context),
     )
     this.#byId = new Map(this.backends.map((backend) => [backend.config.id, backend]))
+    this.usesCallerKeys = configs.some(({ ownsCredential }) => !ownsCredential)
     this.drained = this.backends.filter(({ config }) => config.weight === 0)
 
     const active = this.backends.filter(({ config }) => config.weight > 0)

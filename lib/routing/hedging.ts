@@ -1,7 +1,6 @@
 import type { HedgeSettings } from '../config/settings.js'
 import { MAX_TIMER_MS } from '../config/values.js'
 import type { Call } from '../protocol/call.js'
-import { INFERENCE_OPERATIONS } from '../protocol/paths.js'
 import type { Expectation } from './health/baseline.js'
 
 /** Unused budget is saved up for a bad spell, from at most this many requests. */
@@ -13,8 +12,8 @@ const MIN_LEARNED_MS = 50
 const ROUNDING = 1e-9
 
 /** Whether running a call twice has no effect but the bill. */
-export function isHedgeable({ method, path, references, fields }: Call): boolean {
-  if (method !== 'POST' || !INFERENCE_OPERATIONS.has(path.operation)) return false
+export function isHedgeable({ method, isInference, references, fields }: Call): boolean {
+  if (method !== 'POST' || !isInference) return false
   return references.length === 0 && !fields.store && !fields.background && !fields.hasToolsWithEffects
 }
 

@@ -1,51 +1,52 @@
-import type { FailureReason, Verdict } from '../protocol/verdict.js'
+import type { Call } from '../protocol/call.js'
+import { UNSUPPORTED, type Verdict } from '../protocol/verdict.js'
 import type { Backend } from './backend.js'
-import type { Breaker, Probe } from './breaker.js'
+import { blame, place, throttle, type Evidence } from './blame.js'
+import type { Probe } from './breaker.js'
 import type { RoutingContext } from './context.js'
 import type { Expectation } from './health/baseline.js'
 import type { Observation } from './health/diagnosis.js'
 import type { Health } from './health/health.js'
 import type { RoutedRequest } from './routed-request.js'
+import type { ScopeState } from './scope-state.js'
 
 const COUNTERS = { deliver: 'delivered', throttled: 'throttled', failed: 'failed', refused: 'refused' } as const
 
-/** A breaker that an attempt has passed. `model` is absent for that of the whole backend. */
-interface Passage {
-  breaker: Breaker
-  model: string | undefined
-  probe: Probe | undefined
+export type Purpose = 'normal' | 'last-resort' | 'hedge' | 'second-opinion'
+
+/** The attempt's place in the ramp of one scope. */
+interface RampSlot {
+  state: ScopeState
+  probe: Probe
   cancelTimer?: () => void
 }
 
-export type Purpose = 'normal' | 'last-resort' | 'hedge'
-
-/** The right to make one attempt. It holds the attempt's slots, and takes its verdict to the breaker concerned. */
+/** The right to make one attempt. It holds the attempt's slots, and turns what happens to it into the backend's state. */
 export class Permit {
   readonly backend: Backend
-  /** The model's name on that backend. */
-  readonly model: string | undefined
+  readonly call: Call
   readonly purpose: Purpose
   readonly startedAt: number
   readonly #context: RoutingContext
-  // Kept, since a new key brings a new breaker, which the old key's failures must not eject.
-  readonly #whole: Passage
-  readonly #own: Passage | undefined
+  readonly #credentialVersion: number
+  readonly #slots: RampSlot[] = []
   readonly #watch: { health: Health; attempt: Observation } | undefined
   #isClosed = false
 
   constructor(context: RoutingContext, backend: Backend, { call, workload }: RoutedRequest, purpose: Purpose) {
     this.#context = context
     this.backend = backend
-    this.model = backend.nameOf(call.meteredModel)
+    this.call = call
     this.purpose = purpose
     this.startedAt = context.clock.now()
-    const deployment = workload ? backend.deployment(this.model) : backend.find(this.model)
-    this.#whole = pass(backend.breaker, undefined)
-    this.#own = deployment && pass(deployment.breaker, this.model)
-    this.#watch = workload && {
-      health: deployment!.health,
-      attempt: deployment!.health.start(workload, this.startedAt),
+    this.#credentialVersion = backend.credentialVersion
+    for (const state of backend.statesOf(call)) {
+      const probe = state.breaker.startProbe()
+      if (probe) this.#slots.push({ state, probe })
     }
+    const health = workload && backend.healthFor(call)
+    this.#watch = health && { health, attempt: health.start(workload, this.startedAt) }
+    backend.noteCaller(call.callerKey, this.startedAt)
     backend.inFlight++
     backend.counts.attempts++
   }
@@ -58,16 +59,16 @@ export class Permit {
     return this.#watch?.attempt.outcome === 'waiting'
   }
 
+  /** The backend has been throttled since the permit was issued. */
+  get isStale(): boolean {
+    const now = this.#context.clock.now()
+    return this.backend.statesOf(this.call).some(({ breaker }) => now < breaker.throttledUntil)
+  }
+
   /** What to call if the attempt turns out to have timed out. It keeps no more alive than it needs. */
   timeoutConfirmer(): () => void {
     const { health, attempt } = this.#watch!
     return () => health.confirmTimeout(attempt)
-  }
-
-  /** The backend has been throttled since the permit was issued. */
-  get isStale(): boolean {
-    const deployment = this.backend.find(this.model)
-    return deployment !== undefined && this.#context.clock.now() < deployment.breaker.throttledUntil
   }
 
   /** Hands it back unused. */
@@ -80,96 +81,109 @@ export class Permit {
   /** The request is on a connection. Only now does a probe's time start, so a host that never answers can't pass. */
   sent(): void {
     if (this.#isClosed || this.purpose === 'last-resort') return
-    this.#timeProbe(this.#whole)
-    this.#timeProbe(this.#own)
+    for (const slot of this.#slots) {
+      const { ms, isAccepted } = slot.state.breaker.probeTimeout(slot.probe)
+      slot.cancelTimer ??= this.#context.clock.setTimer(() => this.#endProbe(slot, isAccepted), ms)
+    }
   }
 
   /** Takes what the reply's rate-limit headers say: no room for that long, or 0 for room. */
   sawHeadroom(noRoomMs: number): void {
     const { clock, cooldown } = this.#context
-    const deployment = noRoomMs > 0 ? this.backend.deployment(this.model) : this.backend.find(this.model)
-    if (deployment) deployment.noRoomUntil = clock.now() + Math.min(noRoomMs, cooldown.maxMs)
+    const quota = noRoomMs > 0 ? this.backend.stateFor('quota', this.call) : this.backend.find('quota', this.call)
+    if (quota) quota.noRoomUntil = clock.now() + Math.min(noRoomMs, cooldown.maxMs)
   }
 
   /** Real output has begun, though it may take long to end. */
   answered(): void {
+    const { backend } = this
+    backend.record = 'answered'
+    if (backend.forbidden.size > 0) backend.forbidden.clear()
+    const operation = backend.find('operation', this.call)
+    if (operation) operation.opinions = undefined
     if (this.awaitsOutput) this.#observe('answering')
-    this.#prove(this.#whole)
-    this.#prove(this.#own)
+    for (const slot of this.#slots) this.#prove(slot)
   }
 
   /** With no verdict, the attempt was given up, and is no failure. */
-  close(verdict: Verdict | undefined): void {
+  close(verdict: Verdict | undefined, evidence: Evidence = {}): void {
     if (this.#isClosed) return
     this.#isClosed = true
     this.backend.counts[verdict ? COUNTERS[verdict.kind] : 'aborted']++
-    if (verdict) this.#record(verdict)
+    if (verdict) this.#record(verdict, evidence)
     this.#observe(outcomeOf(verdict, this.purpose))
     this.#release()
   }
 
-  #record(verdict: Verdict): void {
-    const { backend, model } = this
-    if (verdict.kind === 'failed' && verdict.reason !== 'server' && verdict.reason !== 'model') {
-      return this.#fail(this.#whole.breaker, undefined, verdict.reason)
-    }
-    // Whatever else it said, the backend can be reached and takes our credential.
-    this.#whole.breaker.succeed(this.startedAt, false)
-    this.#prove(this.#whole)
-    if (verdict.kind === 'failed') return this.#fail(backend.deployment(model).breaker, model, verdict.reason)
-    if (verdict.kind === 'refused') return
-
-    backend.find(model)?.breaker.succeed(this.startedAt, verdict.kind === 'deliver')
-    if (verdict.kind === 'deliver') return this.#prove(this.#own)
-    this.#own?.breaker.readmit(this.#own.probe)
-    backend.throttle(model, verdict.waitMs ?? backend.deployment(model).breaker.guessWait(this.startedAt), false)
+  /** Takes the second opinion on its unrecognised error: whether another backend answered the same request. */
+  settleOpinion(isAtFault: boolean, evidence: Evidence): void {
+    const opinions = this.backend.find('operation', this.call)?.opinions
+    // It has answered since.
+    if (!opinions) return
+    opinions.isAtFault = isAtFault
+    if (isAtFault) blame(this.#context, this, UNSUPPORTED, evidence)
   }
 
-  #fail(breaker: Breaker, model: string | undefined, reason: FailureReason): void {
-    const waitMs = breaker.fail(reason, this.startedAt, this.#context.clock.now())
-    if (waitMs !== undefined)
-      this.#context.emit('ejected', { backend: this.backend.config.name, model, reason, waitMs })
+  #record(verdict: Verdict, evidence: Evidence): void {
+    const { backend, call, startedAt } = this
+    for (const state of backend.statesOf(call)) {
+      if (!speaksFor(verdict, state)) continue
+      const isThrottled = verdict.kind === 'throttled' && state.scope.model !== undefined
+      state.breaker.succeed(startedAt, !isThrottled)
+      const slot = this.#slots.find((each) => each.state === state)
+      if (slot && isThrottled) state.breaker.readmit(slot.probe)
+      else if (slot) this.#prove(slot)
+    }
+    if (verdict.kind === 'throttled') {
+      const quota = backend.stateFor('quota', call)
+      throttle(this.#context, backend, quota, verdict.waitMs ?? quota.breaker.guessWait(startedAt), evidence)
+    }
+    // The failures of a credential that has been replaced must not eject the new one.
+    if (
+      verdict.kind === 'failed' &&
+      verdict.extent !== 'attempt' &&
+      this.#credentialVersion === backend.credentialVersion
+    ) {
+      blame(this.#context, this, verdict, evidence)
+    }
   }
 
   #observe(outcome: Exclude<Observation['outcome'], 'waiting'>): void {
     this.#watch?.health.record(this.#watch.attempt, outcome)
   }
 
-  #timeProbe(passage: Passage | undefined): void {
-    if (!passage?.probe || passage.cancelTimer) return
-    const { ms, isAccepted } = passage.breaker.probeTimeout(passage.probe)
-    passage.cancelTimer = this.#context.clock.setTimer(() => this.#endProbe(passage, isAccepted), ms)
+  #prove(slot: RampSlot): void {
+    slot.state.breaker.readmit(slot.probe)
+    this.#endProbe(slot, true)
   }
 
-  #prove(passage: Passage | undefined): void {
-    passage?.breaker.readmit(passage.probe)
-    this.#endProbe(passage, true)
-  }
-
-  #endProbe(passage: Passage | undefined, wasAccepted: boolean): void {
-    if (!passage?.probe) return
-    passage.cancelTimer?.()
-    const hasRecovered = passage.breaker.endProbe(passage.probe, wasAccepted, this.#context.clock.now())
+  #endProbe({ state, probe, cancelTimer }: RampSlot, wasAccepted: boolean): void {
+    cancelTimer?.()
+    const hasRecovered = state.breaker.endProbe(probe, wasAccepted, this.#context.clock.now())
     this.#context.onChange()
-    if (hasRecovered) this.#context.emit('recovered', { backend: this.backend.config.name, model: passage.model })
+    if (hasRecovered) this.#context.emit('recovered', place(this.backend, state.scope))
   }
 
   #release(): void {
     this.backend.inFlight--
-    this.#endProbe(this.#whole, false)
-    this.#endProbe(this.#own, false)
-    this.backend.tidy(this.model)
+    for (const slot of this.#slots) this.#endProbe(slot, false)
+    this.backend.tidy(this.call, this.#context.clock.now())
     this.#context.onChange()
   }
+}
+
+/** Whether a verdict shows that there is no fault in a scope. */
+function speaksFor(verdict: Verdict, { scope }: ScopeState): boolean {
+  if (verdict.kind === 'deliver') return !verdict.isUnrecognised || scope.operation === undefined
+  if (verdict.kind === 'throttled') return scope.operation === undefined
+  // Whatever else it said about the call, the backend can be reached and takes our credential.
+  const isAboutCall = verdict.kind === 'refused' || verdict.reason === 'server' || verdict.reason === 'model'
+  return isAboutCall && scope.model === undefined
 }
 
 function outcomeOf(verdict: Verdict | undefined, purpose: Purpose): 'abandoned' | 'failed' | 'refused' {
   // A hedge starts behind, so losing says nothing against it.
   if (!verdict) return purpose === 'hedge' ? 'refused' : 'abandoned'
-  const isFailure = verdict.kind === 'failed' && (verdict.reason === 'server' || verdict.reason === 'connection')
-  return isFailure ? 'failed' : 'refused'
-}
-
-function pass(breaker: Breaker, model: string | undefined): Passage {
-  return { breaker, model, probe: breaker.startProbe() }
+  if (verdict.kind !== 'failed' || verdict.extent === 'attempt') return 'refused'
+  return verdict.reason === 'server' || verdict.reason === 'connection' ? 'failed' : 'refused'
 }

@@ -1,5 +1,6 @@
 import type { RoutingContext } from './context.js'
 import type { Wait } from './decide.js'
+import type { Fleet } from './fleet.js'
 import { Lanes, type Place } from './lanes.js'
 import type { RoutedRequest } from './routed-request.js'
 import type { Route } from './router.js'
@@ -45,13 +46,13 @@ export class Queue {
   }
 
   /** Returns false if there is no room. One that comes back after a rejection always gets its place again. */
-  enter(request: RoutedRequest, until: number): boolean {
+  enter(request: RoutedRequest, fleet: Fleet, until: number): boolean {
     const bytes = Buffer.byteLength(request.call.content ?? '') + request.replay.extraBytes
     const isFull = this.size >= this.#limits.maxQueued || this.bytes + bytes > this.#limits.maxQueuedBytes
     if (isFull && !request.hasWaited) return false
     request.beginWait()
     const waiter = { request, since: this.#context.clock.now() }
-    this.#places.set(request, this.#lanes.add(waiter, request.lane, request.order, bytes))
+    this.#places.set(request, this.#lanes.add(waiter, request.lane(fleet), request.order, bytes))
     if (until < this.#wakeAt) this.#wakeUpAt(until)
     return true
   }

@@ -5,6 +5,7 @@ import type { Fleet } from './fleet.js'
 import { hashText } from './hash.js'
 import type { Workload } from './health/workload.js'
 import type { Route } from './router.js'
+import { ownTierOf } from './scope.js'
 import { Tier } from './tier.js'
 
 const NONE: readonly Backend[] = []
@@ -32,6 +33,8 @@ export class RoutedRequest {
   throttledBy = NONE
   /** Failed it or refused it, and are not asked again. */
   ruledOut = NONE
+  /** Those of them that are out of order. */
+  failedOn = NONE
   /** It must not be sent again, to any backend. */
   isSpent = false
   hasWaited = false
@@ -88,6 +91,7 @@ export class RoutedRequest {
     else this.ruledOut = [...this.ruledOut, backend]
 
     const reason = reasonOf(verdict)
+    if (verdict.kind === 'failed' || reason === 'credential') this.failedOn = [...this.failedOn, backend]
     const mayHaveCreated = this.call.mayCreate && wasSent && (reason === 'server' || reason === 'connection')
     this.isSpent = mayHaveCreated || !this.replay.isReplayable
     this.#metUnknownId ||= reason === 'unknown-id'
@@ -110,11 +114,17 @@ export class RoutedRequest {
   }
 
   /** Requests with the same lane can go to the same backends, so whatever holds up one holds up all. */
-  get lane(): string {
-    const { model, meteredModel, references, isStorage } = this.call
+  lane(fleet: Fleet): string {
+    const { model, meteredModel, references, isStorage, isInference, path, callerKey } = this.call
     const search = references.length > 0 && this.#searchOrder()
     const tried = [...this.throttledBy, ...this.ruledOut].map(({ config }) => config.id).sort()
-    return JSON.stringify([model, meteredModel, isStorage, this.#ownerId, search, tried])
+    const scope = [isInference && path.operation, ownTierOf(this.call), fleet.usesCallerKeys && callerKey]
+    return JSON.stringify([model, meteredModel, isStorage, this.#ownerId, search, tried, scope])
+  }
+
+  /** It can only go where something is stored. */
+  isPinned(fleet: Fleet): boolean {
+    return this.owner(fleet) !== undefined || (this.call.isStorage && this.call.references.length === 0)
   }
 
   // An item's ID may be one that the caller made up, and such a request is new traffic until a backend objects.

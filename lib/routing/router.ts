@@ -2,11 +2,14 @@ import type { BackendConfig } from '../config/backends.js'
 import type { Cooldown, Settings } from '../config/settings.js'
 import type { Emit } from '../events.js'
 import type { Call } from '../protocol/call.js'
+import type { Shortage } from '../protocol/own-replies.js'
 import type { StateUpdates } from '../shared-state.js'
 import type { BalancerStats } from '../stats.js'
 import type { Backend } from './backend.js'
+import { throttle } from './blame.js'
+import { Blockers } from './blockers.js'
 import type { Clock, Random, RoutingContext } from './context.js'
-import { decide, pickHedge, type Decision, type Wait } from './decide.js'
+import { decide, pickSpare, type Decision, type Wait } from './decide.js'
 import { Fleet } from './fleet.js'
 import { Timeouts } from './health/timeouts.js'
 import { workloadOf } from './health/workload.js'
@@ -15,6 +18,8 @@ import { Owners, OWNER_TTL_MS } from './owners.js'
 import { Permit } from './permit.js'
 import { Queue } from './queue.js'
 import { RoutedRequest, type Replay } from './routed-request.js'
+import { ownTierOf, parseQualified } from './scope.js'
+import { SecondOpinions } from './second-opinions.js'
 
 /** What a request does next. */
 export type Route =
@@ -31,6 +36,7 @@ export class Router implements RoutingContext {
   readonly emit: Emit
   readonly judgesHealth: boolean
   others: StateUpdates | undefined
+  warn: RoutingContext['warn']
   readonly #settings: Settings
   readonly #owners = new Owners()
   readonly #queue: Queue
@@ -75,7 +81,9 @@ export class Router implements RoutingContext {
   next(request: RoutedRequest): Route {
     const route = this.#route(request, !request.isSpent)
     if (route.kind !== 'wait') return route
-    return this.#queue.enter(request, route.until) ? { kind: 'queued' } : (this.#route(request, false) as Route)
+    return this.#queue.enter(request, this.#fleet, route.until)
+      ? { kind: 'queued' }
+      : (this.#route(request, false) as Route)
   }
 
   /** How long after the attempt's start to call `hedge`. Undefined if the request is never hedged. */
@@ -89,11 +97,40 @@ export class Router implements RoutingContext {
     if (!this.#hedges?.canAfford) return undefined
     const waitedFor = this.#queue.firsts.flatMap((waiter) => waiter.tiers(this.#fleet).flatMap((tier) => tier.backends))
     const taken = new Set([first.backend, ...waitedFor])
-    const backend = pickHedge(request, request.tiers(this.#fleet), taken, this.clock.now(), this.random)
+    const backend = pickSpare(request, request.tiers(this.#fleet), taken, this.clock.now(), this.random)
     if (!backend) return undefined
     this.#hedges.spend()
     request.wasHedged = true
     return new Permit(this, backend, request, 'hedge')
+  }
+
+  /** Counts an unrecognised error. If it is time for a second opinion, this is the permit for it. */
+  secondOpinion(request: RoutedRequest, first: Permit, mayAsk: boolean): Permit | undefined {
+    const { call, replay } = request
+    if (!call.isInference || call.references.length > 0) return undefined
+    const opinions = (first.backend.stateFor('operation', call).opinions ??= new SecondOpinions(this.cooldown.failures))
+    if (!opinions.countError() || !mayAsk || !replay.isReplayable) return undefined
+    const backend = pickSpare(
+      request,
+      request.tiers(this.#fleet),
+      new Set([first.backend]),
+      this.clock.now(),
+      this.random,
+    )
+    if (!backend) return undefined
+    opinions.ask()
+    return new Permit(this, backend, request, 'second-opinion')
+  }
+
+  /** Why no backend is left. `tierCode` is the provider's code for a throttled service tier. */
+  explain(request: RoutedRequest): { shortage: Shortage; tierCode: string | undefined } {
+    const { call } = request
+    const backends = [...new Set(request.tiers(this.#fleet).flatMap((tier) => tier.backends))]
+    const blockers = new Blockers(request, this.clock.now())
+    blockers.add(backends)
+    const codes = ownTierOf(call) ? backends.map((backend) => backend.find('quota', call)?.errorCode) : []
+    const { throttled, failing } = blockers
+    return { shortage: { throttled, failing, pinned: request.isPinned(this.#fleet) }, tierCode: codes.find(Boolean) }
   }
 
   /** The caller has aborted while this attempt was running. */
@@ -116,9 +153,12 @@ export class Router implements RoutingContext {
 
   /** Takes what other processes have learned. */
   readonly fromOthers: StateUpdates = {
-    throttled: (backendId, model, waitMs) => {
-      if (!(waitMs > 0)) return
-      this.#fleet.find(backendId)?.throttle(model || undefined, Math.min(waitMs, this.cooldown.maxMs), true)
+    throttled: (qualifiedId, model, waitMs) => {
+      const subject = parseQualified(qualifiedId, model)
+      const backend = subject && this.#fleet.find(subject.backendId)
+      if (!backend || !(waitMs > 0)) return
+      if (subject.scope.callerKey) backend.noteCaller(subject.scope.callerKey, this.clock.now())
+      throttle(this, backend, backend.stateAt(subject.scope), Math.min(waitMs, this.cooldown.maxMs), 'another process')
     },
     owned: (key, backendId, ttlMs) => {
       const backend = this.#fleet.find(backendId)

@@ -73,8 +73,8 @@ t.test('an error body that never ends delays failover by under 2 seconds, and ha
 })
 
 t.test('rate-limit headers steer a tier away from a backend with no room', async (t) => {
-  const full = reply(200, '', { 'x-ratelimit-remaining-tokens': '0', 'x-ratelimit-reset-tokens': '60' })
-  const unknown = reply(200, '', { 'x-ratelimit-remaining-tokens': '-1', 'x-ratelimit-reset-tokens': '0' })
+  const full = reply(200, {}, { 'x-ratelimit-remaining-tokens': '0', 'x-ratelimit-reset-tokens': '60' })
+  const unknown = reply(200, {}, { 'x-ratelimit-remaining-tokens': '-1', 'x-ratelimit-reset-tokens': '0' })
   const { balancer, a } = await startTiers(t, [full, unknown], {}, [{}, { priority: 1 }])
   for (let i = 0; i < 50; i++) await call(balancer)
   t.equal(a.requests.length, 1)

@@ -11,6 +11,7 @@ const judge = (status, headers, body, circumstances = {}) =>
       ownsCredential: true,
       namesModel: true,
       refersToId: false,
+      isInference: true,
       cooldown: { maxMs: 300_000 },
       dateNow: NOW,
       ...circumstances,
@@ -20,6 +21,9 @@ const wait = (waitMs) => ({ kind: 'throttled', waitMs })
 const failed = (reason) => ({ kind: 'failed', reason })
 const refused = (reason) => ({ kind: 'refused', reason })
 const deliver = { kind: 'deliver' }
+const unrecognised = { kind: 'deliver', isUnrecognised: true }
+const unsupported = { ...failed('model'), extent: 'operation' }
+const forbidden = { ...failed('credential'), extent: 'model' }
 const said = (message, more = {}) => ({ error: { message, ...more } })
 
 t.test('the wait in the headers of a 429', async (t) => {
@@ -89,7 +93,7 @@ t.test('the verdict table', async (t) => {
     [502, {}, '<html>Please try again in 30 seconds.</html>', failed('server')],
     [408, {}, '', failed('server')],
     [401, {}, '', failed('credential')],
-    [403, {}, '', failed('credential')],
+    [403, {}, '', forbidden],
     [401, {}, '', refused('credential'), { ownsCredential: false }],
     [404, {}, said('', { code: 'DeploymentNotFound' }), failed('model')],
     [403, {}, said('', { code: 'model_not_found' }), failed('model')],
@@ -109,8 +113,27 @@ t.test('the verdict table', async (t) => {
     [400, {}, foreign, refused('unknown-id')],
     [404, {}, '', refused('unknown-id'), { refersToId: true }],
     [400, {}, said('Files [file-1] were not found'), refused('unknown-id'), { refersToId: true }],
-    [400, {}, said('temperature is too high'), deliver, { refersToId: true }],
-    [404, {}, said('Resource not found', { code: '404' }), deliver],
+    [400, {}, said('temperature is too high'), unrecognised, { refersToId: true }],
+    [404, {}, said('Resource not found', { code: '404' }), unsupported],
+    [404, {}, said('Resource not found', { code: '404' }), unrecognised, { isInference: false }],
+    ...[405, 410, 501].map((status) => [status, {}, '<html>', unsupported]),
+    [400, {}, said('', { code: 'NotFound' }), unsupported],
+    [400, {}, said('', { code: 'OperationNotSupported' }), unsupported],
+    [400, {}, said('Responses API is not enabled in this region'), unsupported],
+    [400, {}, said("'max_tokens' is not supported with this model", { code: 'unsupported_parameter' }), unrecognised],
+    [400, {}, said('', { type: 'too_many_prompt_tokens' }), refused('too-large')],
+    [402, {}, said('This request requires more credits, or fewer max_tokens.'), refused('too-large')],
+    [402, {}, said('Prompt tokens limit exceeded: 9000 > 4000'), refused('too-large')],
+    [403, {}, said('', { code: 'misalignment_policy_violation' }), deliver],
+    [403, {}, said('', { code: 'cyber_policy' }), deliver],
+    [403, {}, said('Your request was blocked by our safety system'), deliver],
+    [400, {}, said('', { code: 'invalid_prompt' }), deliver],
+    [403, {}, said('Terminated for violating our usage policies', { code: 'access_terminated' }), failed('credential')],
+    [503, {}, said('The content filter is unavailable'), failed('server')],
+    [400, {}, said('', { code: 'slow_down' }), wait(undefined)],
+    [400, {}, said('', { code: 'credit_balance_exhausted' }), failed('billing')],
+    [429, {}, said('', { code: 'project_spend_limit_exceeded' }), failed('billing')],
+    [400, {}, said('', { code: 'organization_usage_limit_exceeded' }), failed('billing')],
     [
       400,
       {},
@@ -130,7 +153,7 @@ t.test('the verdict table', async (t) => {
     [400, {}, said('', { type: 'budget_exceeded' }), failed('billing')],
     [498, {}, said('', { code: 'capacity_exceeded' }), wait(undefined)],
     [400, {}, said("Expected an ID that begins with 'file'."), refused('unknown-id'), { refersToId: true }],
-    [409, { 'retry-after': '1' }, '', deliver],
+    [409, { 'retry-after': '1' }, '', unrecognised],
   ]) {
     t.strictSame(judge(status, headers, body, circumstances), verdict, `${status} ${JSON.stringify(body)}`)
   }

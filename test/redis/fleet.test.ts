@@ -5,8 +5,9 @@ import t from 'tap'
 import { createFetch, LoadBalancer } from '../../lib/index.js'
 import { RedisState } from '../../lib/redis/index.js'
 import { Simulator } from '../../lib/testing/index.js'
+import { call, ok, record, startBackend, startBalancer, throttle } from '../support/backend.js'
 import { needsRedis, startRedis } from '../support/redis-server.js'
-import { OWNERS, PATIENT, THROTTLES, until } from './helpers.js'
+import { join, OWNERS, PATIENT, THROTTLES, until } from './helpers.js'
 
 async function startFleet(t, options) {
   const [east, west] = await Promise.all(['east', 'west'].map((name) => Simulator.start({ name, maxRecorded: 0 })))
@@ -107,4 +108,39 @@ t.test('no request fails or waits while Redis is frozen, killed and restarted', 
   )
   t.match(shown, 'Sharing through Redis failed')
   t.notMatch(shown, 'hunter2')
+})
+
+t.test('narrower throttles are shared, hold no key, and sit beside those of version 1', needsRedis(), async (t) => {
+  const redis = await startRedis(t)
+  const [a, b] = await Promise.all([startBackend(t), startBackend(t)])
+  const backends = [a, b].map(({ url }, i) => ({ name: 'ab'[i], url, priority: i }))
+  const member = () => {
+    const balancer = startBalancer(t, { backends, state: new RedisState({ ...PATIENT, url: redis.url }) })
+    const ask = async (key, body = '{}') => (await call(balancer, { body, headers: { 'api-key': key } })).backend
+    return { ask, heard: record(balancer, 'throttled') }
+  }
+  const [first, second, stranger] = [member(), member(), join(t, { url: redis.url })]
+  const FLEX = '{"service_tier":"flex"}'
+  a.always = throttle(240_000)
+  await first.ask('alice-hunter2')
+  await first.ask('bob-hunter2', FLEX)
+  a.always = ok()
+
+  const late = member()
+  for (const other of [second, late]) {
+    await until(() => new Set(other.heard.map(({ serviceTier }) => serviceTier)).size === 2)
+    t.same(
+      [await other.ask('alice-hunter2'), await other.ask('bob-hunter2', FLEX), await other.ask('bob-hunter2')],
+      ['b', 'b', 'a'],
+    )
+  }
+  const stored = await redis.cli('zrange', THROTTLES, 0, -1)
+  t.notMatch(stored, /hunter2/)
+  t.match(stored, JSON.stringify([`a ${a.url}\nupqEG6h2Q9\n\n`, 'chat']), 'and so in every release')
+
+  // The first release applies a throttle to the backend of exactly that ID, so it ignores these, and sends only such.
+  await until(() => new Set(stranger.throttles.map(({ backend }) => backend)).size === 2)
+  t.notOk(stranger.throttles.some(({ backend }) => backend === `a ${a.url}`))
+  stranger.sharing.throttled(`a ${a.url}`, 'chat', 240_000)
+  await until(async () => (await second.ask('carol')) === 'b')
 })

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { MAX_MODELS } from '../../lib/routing/backend.js'
+import { MAX_MODELS } from '../../lib/routing/scope-state.js'
 import { MAX_OWNERS, Owners, OWNER_TTL_MS } from '../../lib/routing/owners.js'
 import { DELIVERED, failed, rig, tally, throttled } from './rig.js'
 

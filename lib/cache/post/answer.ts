@@ -6,7 +6,7 @@ import { readBodyFields, type Content } from '../../protocol/body-fields.js'
 import { firstValue, isEventStream, type HeaderMap } from '../../protocol/headers.js'
 import { member, parseJson } from '../../protocol/json-scan.js'
 import { StreamEnd } from '../../protocol/stream-end.js'
-import { classifyEvent, startsAsEventStream } from '../../protocol/stream-events.js'
+import { classifyEvent, SNIFF_BYTES, startsAsEventStream } from '../../protocol/stream-events.js'
 
 interface AnswerForm {
   /** Where JSON holds the result, with the names that compatible servers use. */
@@ -50,7 +50,7 @@ export function isAnswer(operation: string, sent: Content | undefined, headers: 
   const { stream, choices } = readBodyFields(allows('events') ? sent : undefined, undefined, true)
   // This decoder drops a byte order mark, as fetch does.
   const text = new TextDecoder().decode(body)
-  if (isEventStream(headers) || (stream && startsAsEventStream(body))) {
+  if (isEventStream(headers) || (stream && startsAsEventStream(body.toString('latin1', 0, SNIFF_BYTES)))) {
     return allows('events') && endsWhole(operation, choices, body) && eventsHoldAnswer(text, form)
   }
   // A client that waits for events would find none.

@@ -45,7 +45,9 @@ export class EventStreamReader implements ReplyReader {
   }
 
   error(): ReplyError | undefined {
-    return this.#error
+    const late = this.#error ? undefined : this.#end.errorEvent
+    const event = late && classifyEvent(late.name, late.data)
+    return event?.kind === 'error' ? event : this.#error
   }
 
   #onEvent(name: string | undefined, data: string): void {

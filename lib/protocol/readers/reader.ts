@@ -17,14 +17,16 @@ export interface Reading {
 export interface ReplyError {
   status: number
   error: ApiError
+  /** It stood in place of a 200's answer, where no client would take it for an error. */
+  isDisguised?: boolean
 }
 
 /** Reads a reply whose status doesn't tell enough. It is fed the decompressed body, and keeps no time. */
 export interface ReplyReader {
   feed(bytes: Buffer): Reading
-  /** No more bytes will come. */
-  end(): Reading
-  /** The error in what it has been fed. */
+  /** No more bytes will come. `isBroken`: the connection was lost, or timed out. */
+  end(isBroken: boolean): Reading
+  /** The error in what it has been fed, even one that came after a conclusive reading. */
   error(): ReplyError | undefined
 }
 

@@ -1,0 +1,38 @@
+import type { BackendStats, ModelStats, Narrowing } from '../stats.js'
+import type { ScopeState } from './scope-state.js'
+
+/** `states` come widest first. */
+export function describeStates(
+  states: readonly ScopeState[],
+  hasOneCaller: boolean,
+  now: number,
+): Pick<BackendStats, 'state' | 'waitMs' | 'models'> {
+  const whole: Pick<BackendStats, 'state' | 'waitMs'> = { state: 'available', waitMs: 0 }
+  const models = new Map<string, ModelStats>()
+  for (const { scope, breaker, health } of states) {
+    const { model, serviceTier, operation, callerKey } = scope
+    if (model !== undefined && !models.has(model)) models.set(model, { model, state: 'available', waitMs: 0 })
+    const entry = model === undefined ? undefined : models.get(model)!
+    const shown = entry ?? whole
+    const own = breaker.describe(now)
+    if (!serviceTier && !operation && (!callerKey || hasOneCaller)) {
+      if (shown.state === 'available' || own.waitMs > shown.waitMs) Object.assign(shown, own)
+      Object.assign(shown, health?.describe(now))
+    } else if (entry && own.state !== 'available') {
+      ;(entry.scopes ??= []).push({ ...describeScope(scope, hasOneCaller), ...own })
+    }
+  }
+  return { ...whole, models: [...models.values()] }
+}
+
+/** What narrows a scope, without the key's digest. */
+export function describeScope(
+  { serviceTier, operation, callerKey }: ScopeState['scope'],
+  hasOneCaller: boolean,
+): Narrowing {
+  return {
+    ...(serviceTier && { serviceTier }),
+    ...(operation && { operation }),
+    ...(callerKey && !hasOneCaller && { perKey: true }),
+  }
+}
