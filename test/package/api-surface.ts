@@ -9,6 +9,9 @@ export interface Surface {
   inputs: Set<string>
 }
 
+const isHidden = (declaration: ts.Declaration) =>
+  ts.getCombinedModifierFlags(declaration) & ts.ModifierFlags.NonPublicAccessibilityModifier
+
 /** `entries` maps each entry point's name to its source file. */
 export function readSurface(root: string, entries: Record<string, string>): Surface {
   const { config } = ts.readConfigFile(join(root, 'tsconfig.json'), ts.sys.readFile)
@@ -68,7 +71,7 @@ export function readSurface(root: string, entries: Record<string, string>): Surf
     for (const member of type.getProperties()) {
       const declaration = member.declarations?.find(isOurs)
       if (!declaration || member.name.startsWith('#')) continue
-      if (ts.getCombinedModifierFlags(declaration) & ts.ModifierFlags.NonPublicAccessibilityModifier) continue
+      if (isHidden(declaration)) continue
       const inner = `${path}.${checker.symbolToString(member)}`
       surface.lines.add(member.flags & ts.SymbolFlags.Optional ? `${inner}?` : inner)
       // Users construct our classes, and don't implement them.
@@ -76,6 +79,7 @@ export function readSurface(root: string, entries: Record<string, string>): Surf
     }
     for (const { type: value } of checker.getIndexInfosOfType(type)) visit(`${path}[key]`, value, isInput, parents)
     for (const [index, signature] of [...type.getCallSignatures(), ...type.getConstructSignatures()].entries()) {
+      if (signature.declaration && isHidden(signature.declaration)) continue
       const call = `${path}(${index === 0 ? '' : `overload ${index}`})`
       for (const [position, parameter] of signature.parameters.entries()) {
         const isOptional = checker.isOptionalParameter(parameter.valueDeclaration as ts.ParameterDeclaration)
