@@ -3,9 +3,11 @@ import type { Dispatcher } from 'undici'
 import { Caller } from '../http/caller.js'
 import { Relay } from '../http/handlers.js'
 import { singleLength } from '../http/headers.js'
+import { fetchTakesDispatcher } from '../http/runtime.js'
 import type { Consumer } from './chunk-queue.js'
 import type { RawResponse } from './handler.js'
 import { RARE_OPTIONS, type FetchInput, type PlainRequest } from './request.js'
+import { undiciFetch } from './undici-fetch.js'
 
 type Dispatch = (options: Dispatcher.DispatchOptions, handler: object) => boolean
 
@@ -66,10 +68,15 @@ export async function handOver(dispatcher: Dispatcher, request: PlainRequest, re
 }
 
 function fetchWith(input: FetchInput, init: RequestInit, dispatch: Dispatch, isMockActive = false): Promise<Response> {
-  return builtInFetch(input, {
+  const fetch = fetchTakesDispatcher || isLocal(input) ? builtInFetch : undiciFetch
+  return fetch(input, {
     ...init,
     dispatcher: { dispatch, isMockActive } as unknown as RequestInit['dispatcher'],
   })
+}
+
+function isLocal(input: FetchInput): boolean {
+  return /^(?:data|blob|file):/i.test(input instanceof Request ? input.url : String(input))
 }
 
 function relay(dispatcher: Dispatcher, options: Dispatcher.DispatchOptions, handler: object): boolean {

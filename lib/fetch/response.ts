@@ -57,7 +57,7 @@ const BASIC = { value: 'basic', configurable: true }
 const CLONE = { value: cloneFetched, configurable: true, writable: true }
 
 /** Adds what a fetched `Response` has and the constructor can't give. */
-function asFetched(response: Response, url: string): Response {
+export function asFetched(response: Response, url: string): Response {
   const { headers } = response
   Object.defineProperty(headers, 'append', IMMUTABLE)
   Object.defineProperty(headers, 'set', IMMUTABLE)
