@@ -11,12 +11,14 @@ const MAY_IMPORT = {
   routing: ['protocol', 'config'],
   exchange: ['protocol', 'config', 'http', 'routing'],
   fetch: ['protocol', 'http'],
+  check: ['protocol', 'config', 'http', 'routing', 'exchange'],
+  cli: ['config'],
   cache: ['protocol', 'config', 'http'],
   redis: ['protocol', 'config', 'cache'],
   otel: ['config'],
   testing: ['protocol', 'config', 'http'],
 }
-const ENTRY_POINTS = ['cache', 'redis', 'otel', 'testing']
+const ENTRY_POINTS = ['cache', 'redis', 'otel', 'testing', 'cli']
 const WITHOUT_IO = ['protocol', 'routing']
 
 const inFolders = (folders) => ({
@@ -43,7 +45,7 @@ export default defineConfig(
   tseslint.configs.recommended,
   { languageOptions: { globals: globals.node } },
   {
-    files: ['lib/**/*.ts'],
+    files: ['lib/**/*.{ts,cts}'],
     extends: [tseslint.configs.recommendedTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
     rules: { '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }] },

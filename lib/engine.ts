@@ -1,6 +1,8 @@
 import type { EventEmitter } from 'node:events'
 import { performance } from 'node:perf_hooks'
 import { errors, getGlobalDispatcher, type Dispatcher } from 'undici'
+import { checkFleet } from './check/check.js'
+import type { CheckResult } from './check/types.js'
 import { ignoredDeploymentsWarning, readBackends, type BackendConfig } from './config/backends.js'
 import type { Settings } from './config/settings.js'
 import { Reporter } from './reporter.js'
@@ -32,7 +34,8 @@ export class Engine implements ExchangeContext {
   readonly #passing = new PassThrough()
   readonly #sharing: Sharing | undefined
   readonly #exchanges = new IndexedSet<Exchange>()
-  #first: BackendConfig
+  readonly #checks = new AbortController()
+  #backends: readonly BackendConfig[]
   #lastWarning: string | undefined
   #onIdle: (() => void) | undefined
   #closed: Promise<void> | undefined
@@ -49,7 +52,7 @@ export class Engine implements ExchangeContext {
     this.pools.setBackends(backends)
     this.#filter = new OriginFilter(settings.origins)
     this.#filter.addBackends(backends)
-    this.#first = backends[0]!
+    this.#backends = backends
     this.#sharing = settings.state?.attach(this.router.fromOthers, (text, fields) => reporter.log('warn', text, fields))
     this.router.warn = reporter.warn
     this.router.others = this.#sharing
@@ -57,7 +60,8 @@ export class Engine implements ExchangeContext {
   }
 
   get endpoint(): string {
-    return this.#first.api === 'openai' ? this.#first.url : this.#first.origin
+    const { api, url, origin } = this.#backends[0]!
+    return api === 'openai' ? url : origin
   }
 
   get stats(): BalancerStats {
@@ -101,8 +105,17 @@ export class Engine implements ExchangeContext {
     this.pools.setBackends(backends)
     this.#filter.addBackends(backends)
     this.router.setBackends(backends)
-    this.#first = backends[0]!
+    this.#backends = backends
     this.#warnOfIgnoredDeployments(backends)
+  }
+
+  async check(options: unknown): Promise<CheckResult> {
+    if (this.isClosed) throw this.#closedError()
+    return checkFleet(this.#backends, options, {
+      transport: this.pools,
+      clock: systemClock,
+      signal: this.#checks.signal,
+    })
   }
 
   close(): Promise<void> {
@@ -115,6 +128,7 @@ export class Engine implements ExchangeContext {
     this.#destroyed = Promise.resolve().then(async () => {
       await Promise.all([this.pools.destroy(error), this.#detach()])
     })
+    this.#checks.abort(error)
     for (const exchange of this.#exchanges.list()) exchange.terminate(error)
     return this.#destroyed
   }

@@ -1,6 +1,7 @@
 import { LoadBalancer as Balancer } from './load-balancer.js'
 import type { LoadBalancerOptions } from './options.js'
 
+export type { BackendCheck, CheckOptions, CheckResult } from './check/types.js'
 export { CredentialError, InvalidOptionError, StreamCutError, StreamTimeoutError } from './errors.js'
 export type {
   AttemptEvent,

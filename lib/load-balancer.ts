@@ -1,10 +1,12 @@
 import { Dispatcher, type errors } from 'undici'
+import type { CheckOptions, CheckResult } from './check/types.js'
 import { readSettings } from './config/settings.js'
 import { Engine } from './engine.js'
 import type { BalancerEvents } from './events.js'
 import type { BackendOptions, LoadBalancerOptions } from './options.js'
 import type { BalancerStats } from './stats.js'
 import { isLegacy, Relay } from './http/handlers.js'
+import { assertRealUndici } from './http/runtime.js'
 import { through } from './exchange/pools.js'
 
 type Interceptor = Dispatcher.DispatcherComposeInterceptor
@@ -33,6 +35,7 @@ export class LoadBalancer extends Dispatcher {
   declare private readonly [engine]: () => Engine
 
   constructor(options: LoadBalancerOptions) {
+    assertRealUndici()
     super()
     const parts = new Engine(readSettings(options), this)
     // In a closure, where neither `util.inspect` nor a serializer can reach its keys.
@@ -93,6 +96,14 @@ export class LoadBalancer extends Dispatcher {
    */
   setBackends(backends: readonly BackendOptions[]): void {
     this[engine]().setBackends(backends)
+  }
+
+  /**
+   * Makes one tiny call, which is real and billed, to each backend for each model: spares too, and with no failover.
+   * It neither heeds nor changes what the balancer knows of the backends, and emits none of its events.
+   */
+  check(options: CheckOptions): Promise<CheckResult> {
+    return this[engine]().check(options)
   }
 
   /** Takes no more balanced requests, and lets those it has finish, with their failovers and waits. */

@@ -1,3 +1,4 @@
+import { DEFAULT_SCOPE } from '../../lib/cli/entra.js'
 import { readLine, readNumber } from '../../lib/config/values.js'
 import { parseFlags, readCount } from '../support/flags.js'
 
@@ -12,7 +13,7 @@ const OPTIONS = {
   concurrency: { type: 'string', short: 'c' },
   pause: { type: 'string', default: '0' },
   'api-version': { type: 'string', default: '2024-10-21' },
-  scope: { type: 'string', default: 'https://cognitiveservices.azure.com/.default' },
+  scope: { type: 'string', default: DEFAULT_SCOPE },
   help: { type: 'boolean', short: 'h' },
 } as const
 
@@ -21,11 +22,11 @@ export const HELP = `Usage: npm start -- [options]
 Sends the same chat requests through the OpenAI SDK twice, to one endpoint and then balanced, and compares
 the runs. Without --backends it uses three simulated regions, and needs no account or network.
 
-  -b, --backends FILE    use the real deployments listed in this JSON file
+  -b, --backends FILE    use the real deployments listed in this JSON or YAML file
   -m, --model NAME       the deployment or model to call (default ${OPTIONS.model.default})
   -n, --requests N       requests in each run (default ${SIMULATED_LOAD.requests}; with --backends, ${REAL_LOAD.requests})
   -c, --concurrency N    requests at once (default ${SIMULATED_LOAD.concurrency}; with --backends, ${REAL_LOAD.concurrency})
-      --pause SECONDS    rest between the runs, for real limits to reset (default 0)
+      --pause SECONDS    wait between the runs, for real limits to reset (default 0)
       --api-version V    Azure's API version (default ${OPTIONS['api-version'].default})
       --scope URL        the Entra ID scope (default ${OPTIONS.scope.default})
   -h, --help             show this text
@@ -40,7 +41,8 @@ The backends file:
 "apiKeyEnv" names the environment variable that holds the key. An Azure backend without one is reached with
 DefaultAzureCredential. See docs/harness.md for the rest.
 
-Exit code: 0 after a run, 1 if sign-in failed or no balanced request completed, 2 for a bad option or file.`
+Exit code: 0 after a run, 1 if sign-in failed, no balanced request completed or a backend doesn't work,
+2 for a bad option or file.`
 
 export interface Flags {
   backendsFile: string | undefined

@@ -1,8 +1,12 @@
+import type { TokenProvider } from '../../lib/cli/entra.js'
 import { readBackends, type BackendConfig } from '../../lib/config/backends.js'
-import type { BackendOptions } from '../../lib/index.js'
+import type { BackendOptions, LoadBalancerOptions } from '../../lib/index.js'
 import { UsageError } from '../support/errors.js'
 
-export type TokenProvider = () => Promise<string>
+export type { TokenProvider }
+
+/** The balancer's other options. */
+export type Tuning = Omit<LoadBalancerOptions, 'backends'>
 
 /** Each backend has a credential of its own, or wants none. */
 export type Fleet = (BackendOptions & { apiKey?: string | false; tokenProvider?: TokenProvider })[]

@@ -1,4 +1,4 @@
-import { entraTokens } from './entra.js'
+import { entraTokens } from '../../lib/cli/entra.js'
 import { runHarness } from './harness.js'
 
 const { argv, env, stdout, stderr } = process

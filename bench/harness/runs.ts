@@ -1,7 +1,7 @@
 // The two runs. Both use the SDK's own retries, two per request.
 import { AzureOpenAI, OpenAI, type ClientOptions } from 'openai'
 import { createFetch, LoadBalancer } from '../../lib/index.js'
-import { soleBackend, type Fleet } from './fleet.js'
+import { soleBackend, type Fleet, type Tuning } from './fleet.js'
 import { count, sendLoad, type Counts, type Load, type OnProgress, type Outcome } from './load.js'
 
 export interface Run extends Outcome {
@@ -13,9 +13,15 @@ export interface Run extends Outcome {
   served: Counts
   /** Attempts that failed for another reason than a limit, by backend and cause. The balancer hides these. */
   faults: Counts
+  /** Backends that were throttled, and so are known to take their credential. */
+  throttled: Set<string>
 }
 
-export type Runner = (fleet: Fleet, load: Load & { apiVersion: string }, onProgress: OnProgress) => Promise<Run>
+export type Runner = (
+  fleet: Fleet,
+  load: Load & { apiVersion: string; tuning?: Tuning },
+  onProgress: OnProgress,
+) => Promise<Run>
 
 // Stated, so that the SDK takes none of them from the environment.
 const CLIENT = { organization: null, project: null, timeout: 60_000, maxRetries: 2 }
@@ -47,15 +53,24 @@ export const runOnOneEndpoint: Runner = async (fleet, load, onProgress) => {
 
   const outcome = await sendLoad(client, { ...load, model: config.models?.get(load.model) ?? load.model }, onProgress)
   const served = new Map([[config.name, outcome.completed]])
-  return { ...outcome, seen429s: watched.seen429s, sent429s: watched.seen429s, served, faults: new Map() }
+  return {
+    ...outcome,
+    seen429s: watched.seen429s,
+    sent429s: watched.seen429s,
+    served,
+    faults: new Map(),
+    throttled: new Set(),
+  }
 }
 
 export const runBalanced: Runner = async (fleet, load, onProgress) => {
-  const balancer = new LoadBalancer({ backends: fleet })
+  const balancer = new LoadBalancer({ ...load.tuning, backends: fleet })
   const served: Counts = new Map(balancer.stats.backends.map(({ name }) => [name, 0]))
   const faults: Counts = new Map()
+  const throttled = new Set<string>()
   let sent429s = 0
   balancer.on('attempt', ({ backend, verdict, status, code, reason }) => {
+    if (verdict === 'throttled') throttled.add(backend)
     if (status === 429) sent429s++
     else if (verdict === 'deliver' && status === 200) count(served, backend)
     else count(faults, `${backend}: ${status ? `HTTP ${status}` : (code ?? reason ?? verdict)}`)
@@ -71,7 +86,7 @@ export const runBalanced: Runner = async (fleet, load, onProgress) => {
   })
   try {
     const outcome = await sendLoad(client, load, onProgress)
-    return { ...outcome, seen429s: watched.seen429s, sent429s, served, faults }
+    return { ...outcome, seen429s: watched.seen429s, sent429s, served, faults, throttled }
   } finally {
     await balancer.destroy()
   }

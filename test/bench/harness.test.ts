@@ -1,7 +1,9 @@
 import { execFile } from 'node:child_process'
+import { writeFileSync } from 'node:fs'
 import { join, resolve } from 'node:path'
 import { promisify } from 'node:util'
 import t from 'tap'
+import { readBackendsFile } from '../../bench/harness/backends-file.js'
 import { readFlags } from '../../bench/harness/flags.js'
 import { runHarness } from '../../bench/harness/harness.js'
 import { showProgress } from '../../bench/harness/progress.js'
@@ -96,6 +98,36 @@ t.test('a run in which nothing completes says why, and exits with 1', async (t) 
   t.equal(code, 1)
   for (const cause of ['one endpoint: HTTP 401 (1)', 'locked: HTTP 401', 'down: ECONNREFUSED']) t.match(stdout, cause)
   t.match(stderr, 'No balanced request completed')
+})
+
+t.test('a spare that no request reached is checked, and fails the run if its key is wrong', async (t) => {
+  const [main, spare] = [await start(t), await start(t, { apiKey: 'right' })]
+  const backends = [
+    { name: 'main', url: main.url, apiKey: false },
+    { name: 'spare', url: spare.url, weight: 0, apiKeyEnv: 'KEY' },
+  ]
+  const args = ['-b', fileOf(t, { backends, maxWaitMs: 1000 }), '-n', '1']
+  t.match(await run(args, { KEY: 'wrong' }), { code: 1, stderr: /^spare failed its check: /m })
+  t.match(await run(args, { KEY: 'right' }), { code: 0 })
+  t.same([main.requests.length, spare.requests.length], [4, 2])
+})
+
+t.test('only Azure backends on https get a token', async (t) => {
+  const path = fileOf(t, [])
+  const read = (backend) => {
+    writeFileSync(path, JSON.stringify([backend]))
+    return readBackendsFile(path, {}, noSignIn).fleet[0]
+  }
+  t.equal(read({ url: 'gateway.example.com', api: 'azure' }).tokenProvider, noSignIn)
+  t.strictSame(read({ url: 'a.openai.azure.com', apiKey: false }), { url: 'a.openai.azure.com', apiKey: false })
+  for (const url of [
+    'api.openai.com',
+    'gateway.example.com',
+    'a.openai.azure.com.example.com',
+    'http://a.openai.azure.com',
+  ]) {
+    t.throws(() => read({ url }), /only for Azure backends on https/, url)
+  }
 })
 
 t.test('a failed sign-in stops it before any request', async (t) => {

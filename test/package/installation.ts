@@ -1,10 +1,11 @@
 import assert from 'node:assert/strict'
-import { cpSync, existsSync, mkdtempSync, realpathSync } from 'node:fs'
+import { cpSync, existsSync, mkdtempSync, readFileSync, realpathSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { pathToFileURL } from 'node:url'
+import { Simulator } from '../../lib/testing/index.js'
 import { checkout, install, manifest, nodeBinary, pack, readJson, run, scratch, tool, withPackage } from './scratch.js'
 import type { Checks } from './scratch.js'
-import { LOWEST_NODE } from './versions.js'
+import { ALL_PEERS, LOWEST_NODE } from './versions.js'
 
 const optionalPeers = Object.keys(manifest.peerDependenciesMeta)
 
@@ -30,12 +31,21 @@ async function snapshot(): Promise<string> {
 export const installation: Checks = {
   async 'the tarball has a fresh build of lib, and nothing stray'() {
     const files = (await run(scratch, 'tar', '-tzf', await pack())).trim().split('\n')
-    const sourceOf = (file: string) => file.replace(/^package\/dist\/(.*?)(\.d\.ts|\.js)$/, 'lib/$1.ts')
+    const sourceOf = (file: string) =>
+      file
+        .replace(/^package\/dist\/(?:cjs\/)?(.*?)(?:\.d)?\.(c?)[jt]s$/, 'lib/$1.$2ts')
+        .replace(/^package\/(?=docs)/, '')
     const stray = files.filter(
       (file) =>
-        !/^package\/(package\.json|README\.md|LICENSE)$/.test(file) && !existsSync(join(checkout, sourceOf(file))),
+        !/^package\/((dist\/cjs\/)?package\.json|README\.md|LICENSE)$/.test(file) &&
+        !existsSync(join(checkout, sourceOf(file))),
     )
     assert.deepEqual(stray, [])
+    const links = [...readFileSync(join(checkout, 'README.md'), 'utf8').matchAll(/\]\((?!https?:|#)([^)#]+)/g)]
+    assert.deepEqual(
+      links.map((link) => `package/${link[1]}`).filter((file) => !files.includes(file)),
+      [],
+    )
     return `${files.length} files`
   },
 
@@ -54,13 +64,13 @@ export const installation: Checks = {
   },
 
   async 'with the optional peers installed, every entry point loads, and the core loads none of them'() {
-    const project = await withPackage({ ...manifest.peerDependencies, undici: '7' })
+    const project = await withPackage(ALL_PEERS)
     const node = await nodeBinary('24')
     const loadedBy = async (entry: string): Promise<string[]> =>
       JSON.parse(await run(project, node, 'loaded-packages.js', manifest.name + entry))
-    for (const entry of ['', '/cache', '/testing']) {
+    for (const entry of ['', '/cache', '/config', '/testing']) {
       const loaded = await loadedBy(entry)
-      assert.ok(loaded.includes('undici'), 'The list of loaded packages is incomplete')
+      assert.ok(loaded.includes(manifest.name), 'The list of loaded packages is incomplete')
       assert.deepEqual(
         loaded.filter((name) => optionalPeers.includes(name)),
         [],
@@ -68,6 +78,22 @@ export const installation: Checks = {
     }
     const entries = Object.keys(manifest.exports).filter((entry) => !entry.endsWith('.json'))
     await run(project, await nodeBinary(LOWEST_NODE), 'both-loaders.cjs', ...entries)
+  },
+
+  async 'the check command runs through npx, and names an optional peer that it lacks'() {
+    const project = await withPackage({ undici: '7' })
+    await run(project, 'npm', 'rebuild', manifest.name)
+    const check = (file: string) => run(project, 'npx', '--no', manifest.name, 'check', file, '--model', 'chat')
+    const simulator = await Simulator.start()
+    try {
+      for (const file of ['fleet.json', 'fleet.yaml']) {
+        writeFileSync(join(project, file), JSON.stringify([{ name: 'east', url: simulator.url }]))
+      }
+      assert.match(await check('fleet.json'), /east +chat +ok +200/)
+      await assert.rejects(check('fleet.yaml'), /Run: npm install yaml/)
+    } finally {
+      await simulator.stop()
+    }
   },
 
   async 'the lock file is in step, and names no registry'() {
@@ -91,8 +117,7 @@ export const installation: Checks = {
     await run(scratch, tool('publint'), 'run', await pack(), '--strict')
   },
 
-  // The package is ESM alone. The Node versions that it supports can require that, as the checks above show.
   async 'are the types wrong'() {
-    await run(scratch, tool('attw'), await pack(), '--ignore-rules', 'cjs-resolves-to-esm')
+    await run(scratch, tool('attw'), await pack())
   },
 }

@@ -4,9 +4,10 @@ import { api } from './api.js'
 import { docs } from './docs.js'
 import { installation } from './installation.js'
 import { matrix } from './matrix.js'
+import { runtimes } from './runtimes.js'
 import { types } from './types.js'
 
-const GROUPS = { api, install: installation, types, docs, matrix }
+const GROUPS = { api, install: installation, types, runtimes, docs, matrix }
 
 const [group, filter = ''] = process.argv.slice(2)
 const waiting = Object.entries(GROUPS)

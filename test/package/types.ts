@@ -20,6 +20,7 @@ for (const toolchain of [...TOOLCHAINS, ...lowest]) {
         module: 'NodeNext',
         lib: ['ES2023'],
       })
+      await compile(project, 'node10', ['consumer.cts'], { module: 'CommonJS', skipLibCheck: true })
       const bundled = { module: 'Preserve', skipLibCheck: true }
       await compile(project, 'sdk', ['consumer.ts', 'consumer-sdk.ts'], bundled)
       await compile(project, 'sdk-no-dom', ['consumer-sdk.ts'], { ...bundled, ...STRICTEST, lib: ['ES2023'] })

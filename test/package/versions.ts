@@ -10,6 +10,9 @@ export const TOOLCHAINS = [
   { undici: '8', openai: '7', '@types/node': '24' },
 ]
 
+/** But for the one that only the command loads, which is slow to install. */
+export const ALL_PEERS = { ...manifest.peerDependencies, '@azure/identity': undefined, undici: '7' }
+
 /** They need Node 22, so they can't be development dependencies. */
 export const FRAMEWORKS = {
   ai: '7',

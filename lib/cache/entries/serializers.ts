@@ -1,8 +1,4 @@
-import { createRequire } from 'node:module'
-import type * as MessagePack from '@msgpack/msgpack'
-import type * as Yaml from 'yaml'
-import { invalid } from '../../config/values.js'
-import { codeOf } from '../../errors.js'
+import { optionalPeer } from '../../config/optional-peer.js'
 import { bytesOf } from '../stores/store.js'
 import { bodyOf, type CachedResponse, type CacheEntry } from './entry.js'
 
@@ -13,8 +9,8 @@ export interface CacheSerializer {
   deserialize(data: Buffer): CacheEntry | Promise<CacheEntry>
 }
 
-const yaml = optionalPeer<typeof Yaml>('yaml', 'yamlSerializer')
-const messagePack = optionalPeer<typeof MessagePack>('@msgpack/msgpack', 'binarySerializer')
+const yaml = optionalPeer('yaml', 'Invalid option serializer: yamlSerializer')
+const messagePack = optionalPeer('@msgpack/msgpack', 'Invalid option serializer: binarySerializer')
 
 /** One line of JSON. The default. */
 export const jsonSerializer = {
@@ -55,18 +51,6 @@ export const binarySerializer = {
 export function loadPeerOf(serializer: CacheSerializer): void {
   if (serializer === yamlSerializer) yaml()
   if (serializer === binarySerializer) messagePack()
-}
-
-function optionalPeer<Module>(name: string, neededBy: string): () => Module {
-  let loaded: Module | undefined
-  return () => {
-    try {
-      return (loaded ??= createRequire(import.meta.url)(name) as Module)
-    } catch (error) {
-      if (codeOf(error) !== 'MODULE_NOT_FOUND') throw error
-      throw invalid('serializer', `${neededBy} needs the package "${name}". Run: npm install ${name}`)
-    }
-  }
 }
 
 function textOf(data: string | Uint8Array, encoding: BufferEncoding = 'utf8'): string {

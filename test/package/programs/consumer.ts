@@ -2,6 +2,7 @@
 import { Agent, fetch as undiciFetch, interceptors, Pool, ProxyAgent, setGlobalDispatcher, WebSocket } from 'undici'
 import { createFetch, InvalidOptionError, LoadBalancer, type BalancerStats } from 'undici-openai-balancer'
 import { FileStore, responseCache, yamlSerializer } from 'undici-openai-balancer/cache'
+import { backendsFromEnv, loadOptions } from 'undici-openai-balancer/config'
 import { RedisState, RedisStore } from 'undici-openai-balancer/redis'
 import { ScriptedDispatcher, Simulator } from 'undici-openai-balancer/testing'
 
@@ -36,6 +37,8 @@ balancer.on('throtled', () => {})
 // @ts-expect-error No option has this name.
 new LoadBalancer({ backends: [{ url: 'a.openai.azure.com', key: 'k' }] })
 
+new LoadBalancer({ ...loadOptions('fleet.yaml'), backends: backendsFromEnv(process.env) })
+export const problem: string | undefined = (await balancer.check({ model: ['a', 'b'] })).backends[0]?.problem
 export const stats: BalancerStats = balancer.stats
 export const code: 'BALANCER_INVALID_OPTION' = new InvalidOptionError().code
 export const url: string = (await Simulator.start()).url

@@ -1,0 +1,2 @@
+export { backendsFromEnv } from './environment.js'
+export { loadOptions } from './file/load-options.js'

@@ -1,0 +1,1 @@
+- url: a.openai.azure.com
