@@ -51,6 +51,11 @@ export const runtimes: Checks = {
     await run(folder, await nodeBinary('24'), ...jest, '--preset', 'ts-jest')
   },
 
+  async 'in Vitest, import and require give the same classes'() {
+    const project = await withPackage({ undici: '7', vitest: '4' })
+    await run(project, await nodeBinary('24'), 'node_modules/vitest/vitest.mjs', 'run', 'vitest.spec.js')
+  },
+
   async 'an esbuild bundle, ESM or CommonJS, has the optional peers inside it'() {
     const project = await withPackage(ALL_PEERS)
     const besideUndici = { external: ['undici'], banner: {}, outfile: join(project, 'beside-undici.mjs') }
