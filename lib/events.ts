@@ -1,3 +1,4 @@
+import type { Usage } from './protocol/usage.js'
 import type { FailureReason, RefusalReason, Verdict } from './protocol/verdict.js'
 import type { Narrowing } from './stats.js'
 
@@ -24,6 +25,9 @@ export interface AttemptEvent {
   hedge?: true
   /** Set if it was made to see whether another backend's error was the request's fault. */
   secondOpinion?: true
+  /** The tokens that its reply reported. */
+  usage?: Usage
+  class?: string
 }
 
 export interface ThrottledEvent extends Narrowing {
@@ -79,6 +83,7 @@ export interface ExhaustedEvent {
   failing?: number
   /** It could only go to the backend that holds what it refers to. */
   pinned?: boolean
+  class?: string
   /** The provider's code in the latest of its errors that had one. */
   errorCode?: string
 }
@@ -88,6 +93,7 @@ export interface WaitedEvent {
   model: string | undefined
   waitedMs: number
   outcome: 'sent' | 'refused' | 'aborted'
+  class?: string
 }
 
 export interface BalancerEvents {

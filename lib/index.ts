@@ -17,13 +17,14 @@ export type {
 export { createFetch } from './fetch.js'
 export type {
   BackendOptions,
+  ClassOptions,
   CooldownOptions,
   HedgeOptions,
   LoadBalancerOptions,
   Logger,
   StreamOptions,
 } from './options.js'
-export type { BackendState, BackendStats, BalancerStats, ModelStats } from './stats.js'
+export type { BackendState, BackendStats, BalancerStats, ClassStats, ModelStats } from './stats.js'
 
 /** What Node's fetch takes as its `dispatcher`. That type comes from @types/node, and rarely matches undici's own. */
 type NodeDispatcher = RequestInit extends { dispatcher?: infer Dispatcher } ? NonNullable<Dispatcher> : unknown

@@ -27,6 +27,10 @@ export interface BackendOptions {
   home?: boolean | undefined
   /** With this many attempts in flight, the backend counts as throttled until one ends. */
   maxConcurrent?: Numeric | undefined
+  /** Names by which a class can choose several backends, such as a region's. */
+  tags?: readonly string[] | undefined
+  /** The limit of each of its deployments, or `{ model: limit }`. For one that sends no rate-limit headers, as a PTU. */
+  tokensPerMinute?: Numeric | Record<string, Numeric> | undefined
   /** Options for this backend's `Pool`, over the balancer's. */
   pool?: Pool.Options | undefined
 }
@@ -58,6 +62,16 @@ export interface HedgeOptions {
   budget?: Numeric | undefined
 }
 
+/** How the requests that name this class in `x-balancer-class` are treated. What it leaves out is as for the balancer. */
+export interface ClassOptions extends Pick<LoadBalancerOptions, 'maxWaitMs' | 'spillAfterMs' | 'hedge' | 'stream'> {
+  /** Lower leaves the queue first. Default 1, as for requests with no class. */
+  priority?: Numeric | undefined
+  /** Names or tags. Its requests never go elsewhere. Default: all. */
+  backends?: readonly string[] | undefined
+  /** The share of each deployment's limit that it leaves for the others. Default 0. */
+  reserve?: Numeric | undefined
+}
+
 type LogMethod = (fields: object, message: string) => void
 
 /** What the balancer needs of a logger. A pino logger fits, and so does `console`. */
@@ -82,6 +96,9 @@ export interface LoadBalancerOptions {
   health?: boolean | undefined
   /** Races a slow attempt against a second on another backend, which can bill twice. Default false. */
   hedge?: boolean | HedgeOptions | undefined
+  classes?: Record<string, ClassOptions> | undefined
+  /** Keeps a long prompt's conversation on one backend, whose prompt cache is warm. Default true. */
+  affinity?: boolean | undefined
   /** A larger request body is streamed to one backend, with no failover. Default 64 MiB. */
   maxReplayBytes?: Numeric | undefined
   stream?: StreamOptions | undefined

@@ -22,6 +22,12 @@ export interface ModelStats {
   /** The median time to first output, as usual and of late, for the kind of call that was judged last. */
   usualMs?: number
   recentMs?: number
+  /** The estimate of how many tokens it would take now. Absent while its limit is unknown. */
+  roomTokens?: number
+  /** What its replies have reported. Cached tokens are part of the prompt's. */
+  promptTokens?: number
+  cachedTokens?: number
+  outputTokens?: number
   /** The parts of it that are not available, though the rest may be. */
   scopes?: (Narrowing & { state: BackendState; waitMs: number })[]
 }
@@ -46,6 +52,14 @@ export interface BackendStats {
   models: ModelStats[]
 }
 
+export interface ClassStats {
+  /** `''` for requests that name no class. */
+  name: string
+  queued: number
+  /** Requests that got the composed 429. */
+  refused: number
+}
+
 export interface BalancerStats {
   /** Balanced requests that have not ended, those that wait included. */
   pending: number
@@ -54,4 +68,6 @@ export interface BalancerStats {
   /** IDs whose owner is known. */
   owners: number
   backends: BackendStats[]
+  /** Absent if no classes are configured. */
+  classes?: ClassStats[]
 }

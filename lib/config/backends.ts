@@ -3,7 +3,7 @@ import type { Dialect } from '../protocol/dialect.js'
 import { readAccess, type Access } from './access.js'
 import { readBackendUrl } from './backend-url.js'
 import { readPoolOptions } from './pool-options.js'
-import { invalid, isRecord, readBoolean, readChoice, readLine, readNumber, readObject } from './values.js'
+import { invalid, isRecord, readBoolean, readChoice, readLine, readNames, readNumber, readObject } from './values.js'
 
 /** One backend's options, checked and with the defaults filled in. */
 export interface BackendConfig extends Dialect {
@@ -21,6 +21,9 @@ export interface BackendConfig extends Dialect {
   models: ReadonlyMap<string, string> | undefined
   home: boolean
   maxConcurrent: number
+  tags: readonly string[]
+  /** For each of its models, or by the model's name. */
+  tokensPerMinute: number | ReadonlyMap<string, number> | undefined
   access: Access
   pool: Pool.Options
 }
@@ -37,6 +40,8 @@ const KNOWN = [
   'models',
   'home',
   'maxConcurrent',
+  'tags',
+  'tokensPerMinute',
   'pool',
 ] as const
 
@@ -91,6 +96,8 @@ function readBackend(value: unknown, index: number, names: Set<string>, basePool
     models: readModels(options.models, option('models')),
     home: readBoolean(options.home, option('home')) ?? false,
     maxConcurrent: readNumber(options.maxConcurrent, option('maxConcurrent'), { min: 1, whole: true }) ?? Infinity,
+    tags: readNames(options.tags, option('tags')) ?? [],
+    tokensPerMinute: readLimits(options.tokensPerMinute, option('tokensPerMinute')),
     access,
     ownsCredential: access.ownsCredential,
     pool: readPoolOptions(options.pool, option('pool'), basePool),
@@ -117,6 +124,15 @@ function readModels(value: unknown, option: string): Map<string, string> | undef
       return [readLine(requested, option), name]
     }),
   )
+}
+
+function readLimits(value: unknown, option: string): BackendConfig['tokensPerMinute'] {
+  if (!isRecord(value)) return readNumber(value, option, { min: 1 })
+  const entries = value instanceof Map ? [...(value as Map<unknown, unknown>)] : Object.entries(value)
+  const limits = entries.map(
+    ([model, limit]) => [readLine(model, option), readNumber(limit, option, { min: 1 })] as const,
+  )
+  return new Map(limits.filter((entry): entry is [string, number] => entry[1] !== undefined))
 }
 
 function checkTogether(backends: readonly BackendConfig[]): void {

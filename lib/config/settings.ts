@@ -3,36 +3,16 @@ import type { Dispatcher, Pool } from 'undici'
 import type { LoadBalancerOptions, Logger } from '../options.js'
 import type { SharedState } from '../shared-state.js'
 import { readBackends, type BackendConfig } from './backends.js'
+import { readClasses, type ClassSettings } from './classes.js'
 import { readOrigins, type Origins } from './origins.js'
 import { DEFAULT_POOL, readPoolOptions } from './pool-options.js'
-import {
-  invalid,
-  isAbsent,
-  isRecord,
-  readBoolean,
-  readChoice,
-  readInstance,
-  readMs,
-  readNumber,
-  readObject,
-} from './values.js'
+import { invalid, readBoolean, readInstance, readMs, readNumber, readObject } from './values.js'
 
 export interface Cooldown {
   defaultMs: number
   maxMs: number
   probeMs: number
   failures: number
-}
-
-export interface StreamSettings {
-  hold: 'preamble' | 'all' | 'none'
-  firstOutputTimeoutMs: number | undefined
-  idleTimeoutMs: number | undefined
-}
-
-export interface HedgeSettings {
-  afterMs: number | undefined
-  budget: number
 }
 
 /** The balancer's options, checked and with the defaults filled in. */
@@ -44,11 +24,10 @@ export interface Settings {
   factory: LoadBalancerOptions['factory']
   cooldown: Cooldown
   health: boolean
-  hedge: HedgeSettings | undefined
+  affinity: boolean
+  /** The first is for requests that name no class. */
+  classes: ClassSettings[]
   maxReplayBytes: number
-  stream: StreamSettings
-  maxWaitMs: number
-  spillAfterMs: number
   maxQueued: number
   maxQueuedBytes: number
   state: SharedState | undefined
@@ -65,6 +44,8 @@ const KNOWN = [
   'cooldown',
   'health',
   'hedge',
+  'affinity',
+  'classes',
   'maxReplayBytes',
   'stream',
   'maxWaitMs',
@@ -81,10 +62,11 @@ export function readSettings(value: unknown): Settings {
   if (options.factory != null && typeof options.factory !== 'function') {
     throw invalid('factory', 'give a function (origin, options) that returns a dispatcher.')
   }
+  const backends = readBackends(options.backends, pool)
   // A JSON body is scanned as one string, which has a greatest length.
   const replayRule = { whole: true, max: constants.MAX_STRING_LENGTH }
   return {
-    backends: readBackends(options.backends, pool),
+    backends,
     origins: readOrigins(options.origins),
     passthrough: readInstance<Dispatcher>(
       options.passthrough,
@@ -96,11 +78,9 @@ export function readSettings(value: unknown): Settings {
     factory: (options.factory ?? undefined) as Settings['factory'],
     cooldown: readCooldown(options.cooldown),
     health: readBoolean(options.health, 'health') ?? true,
-    hedge: readHedge(options.hedge, 'hedge'),
+    affinity: readBoolean(options.affinity, 'affinity') ?? true,
+    classes: readClasses(options, backends),
     maxReplayBytes: readNumber(options.maxReplayBytes, 'maxReplayBytes', replayRule) ?? 64 * MIB,
-    stream: readStream(options.stream),
-    maxWaitMs: readMs(options.maxWaitMs, 'maxWaitMs') ?? 0,
-    spillAfterMs: readMs(options.spillAfterMs, 'spillAfterMs') ?? 0,
     maxQueued: readNumber(options.maxQueued, 'maxQueued', { whole: true }) ?? 10_000,
     maxQueuedBytes: readNumber(options.maxQueuedBytes, 'maxQueuedBytes', { whole: true }) ?? 256 * MIB,
     state: readInstance<SharedState>(options.state, 'state', ['attach'], 'give new RedisState({ url }).'),
@@ -124,23 +104,5 @@ function readCooldown(value: unknown): Cooldown {
     maxMs,
     probeMs: readMs(options.probeMs, 'cooldown.probeMs') ?? 250,
     failures: readNumber(options.failures, 'cooldown.failures', { min: 1, whole: true }) ?? 3,
-  }
-}
-
-function readHedge(value: unknown, option: string): HedgeSettings | undefined {
-  if (isAbsent(value) || (!isRecord(value) && !readBoolean(value, option))) return undefined
-  const options = readObject(isRecord(value) ? value : {}, option, ['afterMs', 'budget'])
-  const afterMs = readMs(options.afterMs, `${option}.afterMs`)
-  const budget = readNumber(options.budget, `${option}.budget`, { max: 1 }) ?? 0.05
-  return budget > 0 ? { afterMs, budget } : undefined
-}
-
-function readStream(value: unknown): StreamSettings {
-  const options = readObject(value, 'stream', ['hold', 'firstOutputTimeoutMs', 'idleTimeoutMs'])
-  return {
-    hold: readChoice(options.hold, 'stream.hold', ['preamble', 'all', 'none']) ?? 'preamble',
-    // As with undici's timeouts, 0 means none.
-    firstOutputTimeoutMs: readMs(options.firstOutputTimeoutMs, 'stream.firstOutputTimeoutMs') || undefined,
-    idleTimeoutMs: readMs(options.idleTimeoutMs, 'stream.idleTimeoutMs') || undefined,
   }
 }

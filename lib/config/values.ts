@@ -78,6 +78,12 @@ export function readLine(value: unknown, option: string): string {
   return line
 }
 
+/** A list of names, or one alone. */
+export function readNames(value: unknown, option: string): string[] | undefined {
+  if (isAbsent(value)) return undefined
+  return (Array.isArray(value) ? (value as unknown[]) : [value]).map((name) => readLine(name, option))
+}
+
 /** An object that has all of `methods`, such as a dispatcher or a logger. */
 export function readInstance<Instance>(
   value: unknown,

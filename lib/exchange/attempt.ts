@@ -9,7 +9,8 @@ import type { Secret } from '../protocol/dialect.js'
 import type { HeaderMap } from '../protocol/headers.js'
 import { IdScanner } from '../protocol/stored-ids.js'
 import { DELIVER, judgeError, judgeLateError, reasonOf, SET_ASIDE, type Verdict } from '../protocol/verdict.js'
-import { noRoomFor } from '../protocol/waits.js'
+import { UsageScanner } from '../protocol/usage.js'
+import type { RequestClass } from '../routing/request-class.js'
 import type { Router } from '../routing/router.js'
 import type { Backend } from '../routing/backend.js'
 import type { Evidence } from '../routing/blame.js'
@@ -24,7 +25,7 @@ import { holdFor, type Hold } from './hold.js'
 import type { Incoming } from './incoming.js'
 import { outgoing } from './outgoing.js'
 import type { Lease, Transport } from './pools.js'
-import { Reply, type ReplyListener } from './reply.js'
+import { Reply, type ReplyListener, type Scanner } from './reply.js'
 
 /** A rejected attempt's error that is delivered while it is still arriving gets this long to end. */
 const FALLBACK_BODY_MS = 10_000
@@ -40,6 +41,7 @@ export interface AttemptContext {
   readonly transport: Transport
   readonly caller: Caller
   readonly incoming: Incoming
+  readonly requestClass: RequestClass
   /** It has shown real output, though it may still be held. */
   onOutput(attempt: Attempt): void
 }
@@ -75,6 +77,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   /** The IDs in its reply, until it is clear that the caller gets them. */
   #unclaimedIds: string[] | undefined = []
   #hold: Hold | undefined
+  #usage: UsageScanner | undefined
   #isRecorded = false
   #isOver = false
 
@@ -174,21 +177,21 @@ export class Attempt extends UniversalHandler implements ReplyListener {
 
   onResponseStart(controller: Controller, status: number, headers: HeaderMap, statusText?: string): void {
     if (this.#isOver || status < 200) return
-    const { settings } = this.#context
+    const { stream } = this.#context.requestClass.settings
     const call = this.#call
     this.evidence.status = status
-    const noRoomMs = noRoomFor(headers, settings.cooldown.defaultMs)
-    if (noRoomMs !== undefined) this.permit.sawHeadroom(noRoomMs)
+    this.permit.metering.onHead(status, headers)
 
     const head = headOf(controller, status, headers, statusText)
-    const hold = holdFor(call, head, settings)
+    const hold = holdFor(call, head, stream, this.#context.settings.maxReplayBytes)
     this.#reply = new Reply(head, hold, controller, this)
     this.#hold = hold
     if (hold.isStream) this.#expectOutput()
     else clearTimeout(this.#timer)
-    const learns = call.issuesIds && status < 300
-    const ids = learns ? new IdScanner((id) => this.#learnOwner(id)) : undefined
-    this.#reply.open(settings.stream, ids)
+    const scanners: Scanner[] = []
+    if (call.issuesIds && status < 300) scanners.push(new IdScanner((id) => this.#learnOwner(id)))
+    if (call.isInference && status < 300) scanners.push((this.#usage = new UsageScanner()))
+    this.#reply.open(stream, scanners)
   }
 
   onResponseData(_controller: Controller, chunk: Buffer): void {
@@ -287,7 +290,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   }
 
   #expectOutput(): void {
-    const ms = this.#context.settings.stream.firstOutputTimeoutMs
+    const ms = this.#context.requestClass.settings.stream.firstOutputTimeoutMs
     if (ms === undefined || this.#timer) return
     this.#setTimer(ms, () => new StreamTimeoutError(`The stream showed no output within ${ms} ms`))
   }
@@ -327,7 +330,8 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     const { router } = this.#context
     const { evidence, permit } = this
     evidence.code = codeOf(error)
-    permit.close(verdict, evidence)
+    const usage = this.#usage?.usage
+    permit.close(verdict, evidence, this.#usage && { usage, outputBySize: this.#usage.outputBySize })
     router.emit('attempt', {
       backend: this.#backend.name,
       model: this.#call.model,
@@ -341,6 +345,8 @@ export class Attempt extends UniversalHandler implements ReplyListener {
       firstOutputMs: this.#firstOutputMs,
       ...(this.permit.purpose === 'hedge' && { hedge: true }),
       ...(permit.purpose === 'second-opinion' && { secondOpinion: true }),
+      ...(usage && { usage }),
+      ...this.#context.requestClass.label,
     })
   }
 }

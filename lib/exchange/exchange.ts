@@ -6,9 +6,18 @@ import { bodyAtHand, BodyReader, reportingErrors, type RequestBody } from '../ht
 import { Caller, type ReplySource } from '../http/caller.js'
 import { toHeaderMap } from '../http/headers.js'
 import type { HeaderMap } from '../protocol/headers.js'
-import { composed429, modelNotFound, retryAfterMs, type OwnReply, type Shortage } from '../protocol/own-replies.js'
+import {
+  composed429,
+  modelNotFound,
+  outsideClass,
+  retryAfterMs,
+  unknownClass,
+  type OwnReply,
+  type Shortage,
+} from '../protocol/own-replies.js'
 import { hidesEarlier } from '../protocol/verdict.js'
 import type { Permit } from '../routing/permit.js'
+import type { RequestClass } from '../routing/request-class.js'
 import type { RoutedRequest } from '../routing/routed-request.js'
 import type { Route, Router } from '../routing/router.js'
 import { addHeaders } from './added-headers.js'
@@ -32,6 +41,7 @@ export class Exchange implements AttemptContext, ReplySource {
   readonly transport: Transport
   readonly caller: Caller
   incoming!: Incoming
+  requestClass!: RequestClass
   setIndex = -1
   readonly #context: ExchangeContext
   // Later attempts start from other requests' callbacks, and a credential function may read AsyncLocalStorage.
@@ -70,7 +80,7 @@ export class Exchange implements AttemptContext, ReplySource {
       case 'queued':
         return // The queue calls back with the next route.
       case 'unserved':
-        return this.#answer(modelNotFound(this.incoming.call.model, route.isPinned))
+        return this.#answerUnserved(route.isPinned)
       case 'throttled':
         return this.#answerThrottled(route.waitMs)
       case 'exhausted':
@@ -130,8 +140,18 @@ export class Exchange implements AttemptContext, ReplySource {
     // When the caller's own stream breaks, undici reports it like a broken connection, and the backend would be blamed.
     if (body.rest) body.rest = reportingErrors(body.rest, (error) => this.terminate(error))
     this.incoming = toIncoming(options, path, headers, body)
-    const replay = { isReplayable: isReplayable(body, this.settings.maxReplayBytes), extraBytes: body.heldBytes ?? 0 }
-    this.#request = this.router.begin(this.incoming.call, replay, (route) => this.#loop(route))
+    const { call, className, tenant } = this.incoming
+    const requestClass = this.router.classes.get(className)
+    if (!requestClass) return this.#answer(unknownClass([...this.router.classes.keys()].slice(1)))
+    this.requestClass = requestClass
+    this.#request = this.router.begin({
+      call,
+      requestClass,
+      tenant,
+      isReplayable: isReplayable(body, this.settings.maxReplayBytes),
+      extraBytes: body.heldBytes ?? 0,
+      resume: (route) => this.#loop(route),
+    })
     if (!this.caller.done) this.#loop()
   }
 
@@ -202,6 +222,11 @@ export class Exchange implements AttemptContext, ReplySource {
     else rejected.abandon()
   }
 
+  #answerUnserved(isPinned: boolean): void {
+    const { name, backends } = this.requestClass.settings
+    this.#answer(backends ? outsideClass(name, isPinned) : modelNotFound(this.incoming.call.model, isPinned))
+  }
+
   #answerThrottled(waitMs: number): void {
     const { shortage, tierCode } = this.router.explain(this.#request)
     this.#reportExhausted(retryAfterMs(waitMs), shortage)
@@ -221,6 +246,7 @@ export class Exchange implements AttemptContext, ReplySource {
       attempts: this.#attemptCount,
       retryAfterMs: retryAfter,
       ...shortage,
+      ...this.requestClass.label,
       ...(this.#errorCode && { errorCode: this.#errorCode }),
     })
   }

@@ -1,5 +1,5 @@
 // How long a reply is held back from the caller, and what reads it meanwhile. A held reply can still fail over.
-import type { Settings } from '../config/settings.js'
+import type { StreamSettings } from '../config/classes.js'
 import type { ReplyHead } from '../http/caller.js'
 import type { Call } from '../protocol/call.js'
 import { isEventStream } from '../protocol/headers.js'
@@ -24,7 +24,12 @@ export interface Hold {
   maxMs?: number
 }
 
-export function holdFor(call: Call, { status, headers }: ReplyHead, { stream, maxReplayBytes }: Settings): Hold {
+export function holdFor(
+  call: Call,
+  { status, headers }: ReplyHead,
+  stream: StreamSettings,
+  maxReplayBytes: number,
+): Hold {
   if (status >= 400) {
     return { isStream: false, reader: new ErrorBodyReader(status), maxBytes: MAX_ERROR_BYTES, maxMs: ERROR_READ_MS }
   }

@@ -1,4 +1,5 @@
 // Turns dispatch options, in any of the forms that undici takes, into a call that can be sent again and again.
+import { hash } from 'node:crypto'
 import { errors, type Dispatcher } from 'undici'
 import { describeCall, type Call } from '../protocol/call.js'
 import type { HeaderMap } from '../protocol/headers.js'
@@ -9,9 +10,15 @@ import { PEEK_BYTES, type RequestBody } from '../http/body.js'
 export interface Incoming {
   options: Dispatcher.DispatchOptions
   call: Call
+  /** From the balancer's own two headers, which are not in `call`. Empty if absent. */
+  className: string
+  tenant: string
   /** What follows `call.content` in a body too long to replay. */
   rest: AsyncIterable<Buffer> | undefined
 }
+
+/** A longer tenant is known by its hash. */
+const MAX_NAME_LENGTH = 128
 
 export function readLimit(headers: HeaderMap, maxReplayBytes: number): number {
   return Number(headers['content-length']) > maxReplayBytes ? Math.min(PEEK_BYTES, maxReplayBytes) : maxReplayBytes
@@ -32,6 +39,15 @@ export function toIncoming(
 ): Incoming {
   if (path[0] !== '/') throw new errors.InvalidArgumentError('the path of a balanced request must start with a slash')
   if (contentType !== undefined) headers['content-type'] ??= contentType
+  const className = takeHeader(headers, 'x-balancer-class')
+  const tenant = takeHeader(headers, 'x-balancer-tenant')
   const call = describeCall(options.method, withQuery(path, options.query), headers, content, rest === undefined)
-  return { options, call, rest }
+  return { options, call, className, tenant, rest }
+}
+
+function takeHeader(headers: HeaderMap, name: string): string {
+  if (headers[name] === undefined) return ''
+  const value = String(headers[name]).trim()
+  delete headers[name]
+  return value.length > MAX_NAME_LENGTH ? `#${hash('sha256', value, 'base64')}` : value
 }

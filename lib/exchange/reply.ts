@@ -1,4 +1,4 @@
-import type { StreamSettings } from '../config/settings.js'
+import type { StreamSettings } from '../config/classes.js'
 import { StreamCutError, StreamTimeoutError } from '../errors.js'
 import type { Caller, ReplyHead } from '../http/caller.js'
 import { DecodingTap, type TapSink } from '../http/decoding-tap.js'
@@ -6,10 +6,14 @@ import { codingsOf } from '../http/encoding.js'
 import type { Controller } from '../http/handlers.js'
 import type { HeaderMap } from '../protocol/headers.js'
 import { UNDECIDED, type Reading, type ReplyError, type ReplyReader } from '../protocol/readers/reader.js'
-import type { IdScanner } from '../protocol/stored-ids.js'
 import { ERROR_READ_MS, type Hold } from './hold.js'
 
 const CUT = 'The stream ended before its answer did: no finish reason, [DONE] or terminal event came'
+
+/** Picks something out of the decompressed body as it passes. */
+export interface Scanner {
+  feed(bytes: Buffer): void
+}
 
 /** What a reply tells its attempt. */
 export interface ReplyListener {
@@ -32,7 +36,7 @@ export class Reply implements TapSink {
   #phase: 'holding' | 'read' | 'forwarding' | 'dropped' = 'holding'
   #reader: ReplyReader | undefined
   #reading = UNDECIDED
-  #ids: IdScanner | undefined
+  #scanners: readonly Scanner[] = []
   #tap: DecodingTap | undefined
   #held: Buffer[] = []
   #heldBytes = 0
@@ -59,11 +63,11 @@ export class Reply implements TapSink {
     return this.#hold.reader?.error()
   }
 
-  /** `ids` is shown the body before the caller is, so that a follow-up call finds its owner known. */
-  open({ firstOutputTimeoutMs, idleTimeoutMs }: StreamSettings, ids: IdScanner | undefined): void {
+  /** `scanners` are shown the body before the caller is, so that a follow-up call finds an ID's owner known. */
+  open({ firstOutputTimeoutMs, idleTimeoutMs }: StreamSettings, scanners: readonly Scanner[]): void {
     const { isStream, maxBytes, maxMs } = this.#hold
-    this.#ids = ids
-    const codings = this.#reader || ids ? codingsOf(this.head.headers) : []
+    this.#scanners = scanners
+    const codings = this.#reader || scanners.length > 0 ? codingsOf(this.head.headers) : []
     if (codings.length > 0) this.#tap = new DecodingTap(codings.join(), this)
     if (isStream) this.#idleTimeoutMs = idleTimeoutMs
     // A model may think in silence. Where that has a limit of its own, idling counts from the first output.
@@ -119,7 +123,7 @@ export class Reply implements TapSink {
 
   onPlain(plain: Buffer): void {
     this.#idleTimer?.refresh()
-    this.#ids?.feed(plain)
+    for (const scanner of this.#scanners) scanner.feed(plain)
     if (this.#reader) this.#take(this.#reader.feed(plain))
   }
 
@@ -156,7 +160,7 @@ export class Reply implements TapSink {
     }
     // The rest of an ordinary answer needs no reading, and so no decoding.
     if (reading.hasOutput && !reading.isStream) this.#reader = undefined
-    if (!this.#reader && !this.#ids) this.#tap?.stop()
+    if (!this.#reader && this.#scanners.length === 0) this.#tap?.stop()
     if (reading.isConclusive) this.#endHold()
     else if (reading.isStream && reading.hasError && !before.hasError) this.#holdAtMost(ERROR_READ_MS)
   }
@@ -213,7 +217,8 @@ export class Reply implements TapSink {
     clearTimeout(this.#holdTimer)
     this.#stopIdleTimer()
     this.#tap?.stop()
-    this.#reader = this.#ids = undefined
+    this.#reader = undefined
+    this.#scanners = []
   }
 
   #stopIdleTimer(): void {

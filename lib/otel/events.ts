@@ -1,6 +1,6 @@
 import type { Attributes, Counter, Histogram, Meter } from '@opentelemetry/api'
 import type { BalancerEvents } from '../events.js'
-import { statusClass, type Labels } from './labels.js'
+import { className, statusClass, type Labels } from './labels.js'
 
 export type Listeners = { [Name in keyof BalancerEvents]: (event: BalancerEvents[Name]) => void }
 
@@ -34,6 +34,8 @@ export function recordEvents(meter: Meter, labels: Labels, common: Attributes): 
   const degradations = counter('degradations', '{degradation}', 'Times a model on a backend was found to be degraded')
   const restorations = counter('restorations', '{restoration}', 'Times a degraded model on a backend was restored')
   const hedges = counter('hedges', '{attempt}', 'Attempts that were started beside a slow one, and have ended')
+  const tokens = counter('tokens', '{token}', 'Tokens that replies reported. Cached ones are part of the prompt too')
+  const refusals = counter('class.refusals', '{request}', 'Requests of a class that got the composed 429')
   const exhausted = counter('exhausted', '{request}', 'Requests for which no backend was left')
   const duration = histogram('attempt.duration', 'Time from the start of an attempt to its end')
   const firstOutput = histogram('attempt.first_output', "Time from the start of an attempt to a stream's first output")
@@ -45,6 +47,11 @@ export function recordEvents(meter: Meter, labels: Labels, common: Attributes): 
       const place = where(event, verdict === 'throttled' || (status !== undefined && status < 300))
       attempts.add(1, { ...place, verdict, status: statusClass(status), ...(event.reason && { reason: event.reason }) })
       if (event.hedge) hedges.add(1, { ...place, verdict })
+      if (event.usage) {
+        tokens.add(event.usage.promptTokens, { ...place, type: 'prompt' })
+        tokens.add(event.usage.cachedTokens, { ...place, type: 'cached' })
+        tokens.add(event.usage.outputTokens, { ...place, type: 'output' })
+      }
       duration.record(event.durationMs / 1000, { ...place, verdict })
       if (event.firstOutputMs !== undefined) firstOutput.record(event.firstOutputMs / 1000, place)
     },
@@ -53,11 +60,12 @@ export function recordEvents(meter: Meter, labels: Labels, common: Attributes): 
     recovered: (event) => recoveries.add(1, where(event)),
     degraded: (event) => degradations.add(1, { ...where(event, true), reason: event.reason }),
     restored: (event) => restorations.add(1, where(event)),
-    exhausted({ model, retryAfterMs }) {
+    exhausted({ model, retryAfterMs, class: name }) {
+      if (retryAfterMs !== undefined) refusals.add(1, { ...common, class: className(name) })
       const outcome = retryAfterMs === undefined ? 'failed' : 'rate-limited'
       exhausted.add(1, { ...common, model: labels.model(model), outcome })
     },
-    waited: ({ model, waitedMs, outcome }) =>
-      wait.record(waitedMs / 1000, { ...common, model: labels.model(model), outcome }),
+    waited: ({ model, waitedMs, outcome, class: name }) =>
+      wait.record(waitedMs / 1000, { ...common, model: labels.model(model), outcome, ...(name && { class: name }) }),
   }
 }

@@ -1,6 +1,6 @@
 import type { Attributes, BatchObservableCallback, Meter } from '@opentelemetry/api'
 import type { BackendState, BalancerStats } from '../stats.js'
-import type { Labels } from './labels.js'
+import { className, type Labels } from './labels.js'
 
 const STATES: BackendState[] = ['available', 'throttled', 'ejected', 'probing']
 
@@ -8,6 +8,8 @@ const GAUGES = {
   'requests.pending': { unit: '{request}', description: 'Balanced requests that have not ended' },
   'queue.depth': { unit: '{request}', description: 'Requests waiting in the queue' },
   'queue.size': { unit: 'By', description: 'Body bytes held by waiting requests' },
+  'class.queued': { unit: '{request}', description: 'Requests of a class that are waiting in the queue' },
+  'model.room': { unit: '{token}', description: 'The estimate of how many tokens a model on a backend would take now' },
   owners: { unit: '{id}', description: 'IDs whose owner is known' },
   'backend.in_flight': { unit: '{attempt}', description: 'Attempts under way' },
   'backend.state': { unit: '{backend}', description: '1 for the state a backend as a whole is in, else 0' },
@@ -49,13 +51,15 @@ function* read(stats: BalancerStats, labels: Labels): Generator<Reading> {
   yield ['queue.depth', stats.queued, {}]
   yield ['queue.size', stats.queuedBytes, {}]
   yield ['owners', stats.owners, {}]
+  for (const { name, queued } of stats.classes ?? []) yield ['class.queued', queued, { class: className(name) }]
   for (const { name, inFlight, state: current, models } of stats.backends) {
     const backend = labels.backend(name)
     yield ['backend.in_flight', inFlight, { backend }]
     for (const state of STATES) yield ['backend.state', Number(state === current), { backend, state }]
-    for (const { model: modelName, state, degraded } of models) {
+    for (const { model: modelName, state, degraded, roomTokens } of models) {
       const model = (): string => labels.model(modelName)
       if (state !== 'available') yield ['model.state', 1, { backend, model: model(), state }]
+      if (roomTokens !== undefined) yield ['model.room', roomTokens, { backend, model: model() }]
       if (degraded) yield ['model.degraded', 1, { backend, model: model(), reason: degraded }]
     }
   }

@@ -34,6 +34,10 @@ export class Labels {
   }
 }
 
+export function className(name: string | undefined): string {
+  return name || NONE
+}
+
 export function statusClass(status: number | undefined): string {
   return status === undefined ? NONE : `${Math.floor(status / 100)}xx`
 }

@@ -1,6 +1,7 @@
 // Reads from a request body the few fields that routing needs.
 import { parseJson, scanJson, skipSpace } from './json-scan.js'
 import { boundaryOf, textFields } from './multipart.js'
+import { NO_PROMPT, PromptScanner, type Prompt } from './prompt.js'
 import { ownerKeyOfJson, referenceKind, type ReferenceKind } from './stored-ids.js'
 
 export type Content = string | Buffer
@@ -39,6 +40,7 @@ export interface BodyFields {
   hasServerTools: boolean
   /** Some of them may change things, as an MCP server's can. */
   hasToolsWithEffects: boolean
+  prompt: Prompt
   references: Reference[]
 }
 
@@ -79,6 +81,7 @@ function noFields(): BodyFields {
     serviceTier: undefined,
     hasServerTools: false,
     hasToolsWithEffects: false,
+    prompt: NO_PROMPT,
     references: [],
   }
 }
@@ -93,9 +96,11 @@ function readJson(content: Content, isWhole: boolean): BodyFields {
   const text = isText ? content : content.toString('latin1')
   const fields = noFields()
   const counts = { item: 0, other: 0 }
+  const prompt = (fields.prompt = new PromptScanner())
   let prompts = 0
 
-  const isWellFormed = scanJson(text, opening, (keys, start, end) => {
+  const isWellFormed = scanJson(text, opening, (keys, start, end, item) => {
+    prompt.add(text, keys, start, end, item)
     const isString = text[start] === '"'
     switch (keys.length === 1 ? keys[0] : nestedField(keys)) {
       case 'model':

@@ -1,5 +1,5 @@
-/** Gets the keys that lead to a value (array levels left out) and where its JSON text starts and ends. */
-export type Visitor = (keys: readonly string[], start: number, end: number) => void
+/** Gets the keys that lead to a value (array levels left out) and where its JSON text starts and ends. `item` counts the containers at the third level, such as messages. */
+export type Visitor = (keys: readonly string[], start: number, end: number, item: number) => void
 
 const MAX_DEPTH = 512
 const MAX_KEY_LENGTH = 256
@@ -15,6 +15,7 @@ export function scanJson(text: string, from: number, visit: Visitor): boolean {
   const keys: string[] = []
   const closers: number[] = []
   let at = skipSpace(text, from)
+  let item = 0
 
   for (;;) {
     if (closers[closers.length - 1] === CLOSE_OBJECT) {
@@ -30,13 +31,14 @@ export function scanJson(text: string, from: number, visit: Visitor): boolean {
     if (first === OPEN_OBJECT || first === OPEN_ARRAY) {
       const closer = first === OPEN_OBJECT ? CLOSE_OBJECT : CLOSE_ARRAY
       if (closers.push(closer) > MAX_DEPTH) return false
+      if (closers.length === 3) item++
       if (closer === CLOSE_OBJECT) keys.push('')
       at = skipSpace(text, at + 1)
       if (text.charCodeAt(at) !== closer) continue
     } else {
       const end = first === QUOTE ? stringEnd(text, at) : literalEnd(text, at)
       if (end < 0) return false
-      visit(keys, at, end)
+      visit(keys, at, end, item)
       at = skipSpace(text, end)
     }
 

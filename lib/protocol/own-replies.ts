@@ -54,6 +54,22 @@ export function modelNotFound(model: string | undefined, isPinned: boolean): Own
   })
 }
 
+export function unknownClass(names: readonly string[]): OwnReply {
+  const fix = names.length > 0 ? `Use one of: ${names.join(', ')}.` : 'The balancer has no classes.'
+  return badRequest(`The class in the header x-balancer-class is unknown. ${fix}`, 'unknown_class')
+}
+
+export function outsideClass(name: string, isPinned: boolean): OwnReply {
+  const problem = isPinned
+    ? `The backend that holds this request's stored data is outside the class "${name}".`
+    : `No backend of the class "${name}" serves this request.`
+  return badRequest(`${problem} Check the class's backends, and their tags and models.`, 'no_backend_in_class')
+}
+
+function badRequest(message: string, code: string): OwnReply {
+  return errorReply(400, 'Bad Request', { message, type: 'invalid_request_error', param: null, code })
+}
+
 function errorReply(status: number, statusText: string, error: object, extraHeaders?: HeaderMap): OwnReply {
   const body = Buffer.from(JSON.stringify({ error }))
   const headers = { 'content-type': 'application/json', 'content-length': String(body.length), ...extraHeaders }

@@ -71,10 +71,11 @@ function unnamedReset(headers: HeaderMap, dateNow: number): number | undefined {
   return number > 1e9 ? usable((number > 1e12 ? number : number * 1000) - dateNow) : headerDuration(value, 1000)
 }
 
-/** How long a reply's rate-limit headers show no room for: 0 if they show room, undefined if they say nothing. */
-export function noRoomFor(headers: HeaderMap, defaultMs: number): number | undefined {
+/** How long a reply's rate-limit headers show no room for: 0 if they show room, undefined if they say nothing. With `requestsOnly`, tokens are left to a better estimate. */
+export function noRoomFor(headers: HeaderMap, defaultMs: number, requestsOnly = false): number | undefined {
   const requests = remaining(headers, REQUESTS)
   const tokens = remaining(headers, TOKENS)
+  if (requestsOnly) return requests === 0 ? (longestReset(headers, [REQUESTS]) ?? defaultMs) : 0
   if (requests === 0 || tokens === 0) return longestReset(headers, emptyLimits(headers)) ?? defaultMs
   return requests === undefined && tokens === undefined ? undefined : 0
 }
@@ -83,10 +84,12 @@ function emptyLimits(headers: HeaderMap): LimitHeaders[] {
   return [REQUESTS, TOKENS].filter((limit) => remaining(headers, limit) === 0)
 }
 
-/** Azure writes -1 for a limit that it doesn't know. */
+/** 0 if it is overdrawn. Azure writes -1, as the limit too, for one that it doesn't know. */
 function remaining(headers: HeaderMap, limit: LimitHeaders): number | undefined {
-  const value = either(headers, limit.remaining)
-  return value && Number(value) >= 0 ? Number(value) : undefined
+  const value = Number(either(headers, limit.remaining) || NaN)
+  if (value >= 0 || Number.isNaN(value)) return value >= 0 ? value : undefined
+  const stated = firstValue(headers, `x-ratelimit-limit-${limit.name}`)
+  return (stated === undefined ? value < -1 : Number(stated) > 0) ? 0 : undefined
 }
 
 function longestReset(headers: HeaderMap, limits: readonly LimitHeaders[]): number | undefined {

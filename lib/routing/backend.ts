@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util'
 import type { BackendConfig } from '../config/backends.js'
 import type { Call } from '../protocol/call.js'
 import type { BackendStats } from '../stats.js'
@@ -10,6 +11,12 @@ import { makeRoom, ScopeState } from './scope-state.js'
 import { modelOn, ownTierOf, qualifierOf, scopeOf, type Level, type Scope } from './scope.js'
 
 const LEVELS: readonly Level[] = ['backend', 'account', 'deployment', 'quota', 'operation']
+
+/** The states that hold for calls with these four. */
+interface Lookup extends Record<'model' | 'callerKey' | 'operation' | 'serviceTier', string | undefined> {
+  byLevel: Partial<Record<Level, ScopeState>>
+  all: readonly ScopeState[]
+}
 
 /** What is known of one backend: the state of the whole of it, and of each part that needs remembering. */
 export class Backend {
@@ -27,6 +34,8 @@ export class Backend {
   readonly #context: RoutingContext
   readonly #models = new Map<string, ScopeState>()
   readonly #narrower = new Map<string, ScopeState>()
+  /** A request asks for its states many times, and the next one mostly has the same. */
+  #latest: Lookup | undefined
   #callerKey: string | undefined
   #otherKeyAt = -Infinity
 
@@ -38,12 +47,16 @@ export class Backend {
   }
 
   reconfigure(config: BackendConfig): this {
+    if (!isDeepStrictEqual(config.tokensPerMinute, this.config.tokensPerMinute)) {
+      for (const state of this.#allStates) state.capacity = undefined
+    }
     // A new key may well be the fix for whatever ejected it.
     if (!this.config.access.equals(config.access)) {
       this.credentialVersion++
-      for (const { breaker } of [this.whole, ...this.#models.values(), ...this.#narrower.values()]) breaker.pardon()
+      for (const { breaker } of this.#allStates) breaker.pardon()
     }
     this.config = config
+    this.#latest = undefined
     return this
   }
 
@@ -54,6 +67,15 @@ export class Backend {
 
   serves(model: string | undefined): boolean {
     return model === undefined || (this.config.models?.has(model) ?? true)
+  }
+
+  /** Its `tokensPerMinute` for the call's model, by the name here or the caller's. */
+  declaredLimit(call: Call): number | undefined {
+    const limits = this.config.tokensPerMinute
+    if (limits === undefined || ownTierOf(call)) return undefined
+    return typeof limits === 'number'
+      ? limits
+      : (limits.get(modelOn(call, this.config)) ?? limits.get(call.meteredModel ?? ''))
   }
 
   /** `busy`: at `maxConcurrent`. */
@@ -71,19 +93,17 @@ export class Backend {
   }
 
   hasRoom(call: Call, now: number): boolean {
-    return now >= (this.find('quota', call)?.noRoomUntil ?? -Infinity)
+    const quota = this.find('quota', call)
+    return !quota || (now >= quota.noRoomUntil && (quota.capacity?.room(now) ?? 1) > 0)
   }
 
   /** All remembered states that hold for the call, the widest first. */
-  statesOf(call: Call): ScopeState[] {
-    if (this.#narrower.size > 0) return [...new Set(LEVELS.flatMap((level) => this.find(level, call) ?? []))]
-    const deployment = this.find('deployment', call)
-    return deployment ? [this.whole, deployment] : [this.whole]
+  statesOf(call: Call): readonly ScopeState[] {
+    return this.#lookUp(call).all
   }
 
   find(level: Level, call: Call): ScopeState | undefined {
-    if (level === 'deployment' && !ownTierOf(call)) return this.#models.get(modelOn(call, this.config))
-    return this.#at(scopeOf(level, call, this.config))
+    return this.#lookUp(call).byLevel[level]
   }
 
   /** Finds it, or begins to remember it. */
@@ -99,6 +119,7 @@ export class Backend {
     const states = this.#tableOf(scope)
     makeRoom(states, this.#context.clock.now())
     states.set(keyOf(state.scope), state)
+    this.#latest = undefined
     return state
   }
 
@@ -111,7 +132,9 @@ export class Backend {
   /** Forgets what has nothing to say. */
   tidy(call: Call, now: number): void {
     for (const state of this.statesOf(call)) {
-      if (state !== this.whole && state.isBlank(now)) this.#tableOf(state.scope).delete(keyOf(state.scope))
+      if (state === this.whole || !state.isBlank(now)) continue
+      this.#tableOf(state.scope).delete(keyOf(state.scope))
+      this.#latest = undefined
     }
   }
 
@@ -127,8 +150,7 @@ export class Backend {
 
   describe(now: number): BackendStats {
     const { name, url, priority, weight, maxConcurrent } = this.config
-    const states = [this.whole, ...this.#models.values(), ...this.#narrower.values()]
-    const { state, waitMs, models } = describeStates(states, this.hasOneCaller, now)
+    const { state, waitMs, models } = describeStates(this.#allStates, this.hasOneCaller, now)
     const { inFlight, counts } = this
     return {
       name,
@@ -141,6 +163,35 @@ export class Backend {
       ...counts,
       models,
     }
+  }
+
+  #lookUp(call: Call): Lookup {
+    const {
+      meteredModel: model,
+      callerKey,
+      path: { operation },
+      fields: { serviceTier },
+    } = call
+    const latest = this.#latest
+    if (
+      latest &&
+      latest.model === model &&
+      latest.callerKey === callerKey &&
+      latest.operation === operation &&
+      latest.serviceTier === serviceTier
+    )
+      return latest
+    const byLevel: Lookup['byLevel'] = {}
+    const all: ScopeState[] = []
+    for (const level of LEVELS) {
+      const state = (byLevel[level] = this.#at(scopeOf(level, call, this.config)))
+      if (state && !all.includes(state)) all.push(state)
+    }
+    return (this.#latest = { model, callerKey, operation, serviceTier, byLevel, all })
+  }
+
+  get #allStates(): ScopeState[] {
+    return [this.whole, ...this.#models.values(), ...this.#narrower.values()]
   }
 
   #at(scope: Scope): ScopeState | undefined {

@@ -35,6 +35,7 @@ export function throttle(
   // Otherwise every process would probe at the same instant, before any could hear how the first probe went.
   const maxStaggerMs = Math.min(STAGGER_PROBES * Math.min(cooldown.probeMs, waitMs), cooldown.defaultMs)
   if (!breaker.throttle(clock.now() + waitMs, shared ? random() * maxStaggerMs : 0)) return
+  if (shared) state.capacity?.onFull(undefined, waitMs, clock.now())
   const errorCode = shared ? undefined : (state.errorCode = source.errorCode)
   context.onChange()
   context.emit('throttled', { ...place(backend, scope), waitMs, shared, ...(errorCode && { errorCode }) })

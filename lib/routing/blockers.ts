@@ -33,17 +33,18 @@ export class Blockers {
       const breakers = backend.statesOf(call).map(({ breaker }) => breaker)
       const throttledUntil = Math.max(...breakers.map((breaker) => breaker.throttledUntil))
       const ejectedUntil = Math.max(...breakers.map((breaker) => breaker.ejectedUntil))
-      if (admission === 'throttled' || throttledBy.includes(backend)) {
+      const roomAt = admission === 'open' ? this.#roomAt(backend) : now
+      if (admission === 'throttled' || throttledBy.includes(backend) || (roomAt > now && roomAt < Infinity)) {
         this.throttled++
-        this.throttleEndsAt = Math.min(this.throttleEndsAt, Math.max(throttledUntil, now))
+        this.throttleEndsAt = Math.min(this.throttleEndsAt, Math.max(throttledUntil, now, roomAt))
       } else if (admission === 'ejected') {
         this.failing++
         if (ejectedUntil > now) this.#ejectionEndsAt = Math.min(this.#ejectionEndsAt, ejectedUntil)
         if (ejectedUntil < lastResortAt) [this.lastResort, lastResortAt] = [backend, ejectedUntil]
       } else {
-        if (admission !== 'open') this.throttled++
+        if (admission !== 'open' || roomAt > now) this.throttled++
         this.isRampFull ||= admission === 'ramp-full'
-        this.isBusy ||= admission === 'busy'
+        this.isBusy ||= admission === 'busy' || roomAt > now
       }
     }
   }
@@ -58,5 +59,15 @@ export class Blockers {
 
   wait(deadline: number): Wait {
     return { kind: 'wait', until: Math.min(this.throttleEndsAt, this.#ejectionEndsAt, deadline) }
+  }
+
+  /** Infinity if that takes an answer, and not just time. */
+  #roomAt(backend: Backend): number {
+    const { call, requestClass } = this.#request
+    const { reserve } = requestClass.settings
+    const capacity = backend.find('quota', call)?.capacity
+    return capacity
+      ? Math.max(capacity.reservedUntil(reserve, this.#now), capacity.pacedUntil(reserve > 0, this.#now))
+      : this.#now
   }
 }

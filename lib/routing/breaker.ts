@@ -17,6 +17,8 @@ export type Admission = 'open' | 'throttled' | 'ejected' | 'ramp-full'
 
 /** A ramp is over once it has turned nobody away for this many probe times. */
 const QUIET_PROBES = 4
+/** A probe is given this many times as long as rejections take, up to a bound. */
+const REJECTION = { times: 1.25, maxMs: 10_000, decay: 0.8 }
 
 /**
  * The way back after a wait. As many probes may be out as have been accepted so far, which gives rounds of 1, 1, 2,
@@ -45,6 +47,8 @@ export class Breaker {
   /** An attempt that began before this is old news: there has been an ejection since, or a later attempt went well. */
   #newsSince = -Infinity
   #ramp: Ramp | undefined
+  /** The longest that a 429 has taken of late. */
+  #rejectionMs = 0
 
   constructor(cooldown: Cooldown) {
     this.#cooldown = cooldown
@@ -74,7 +78,7 @@ export class Breaker {
     if (now < this.#throttledUntil) return 'throttled'
     if (now < this.#ejectedUntil) return 'ejected'
     if (ramp.accepted === 0) return 'probing'
-    return isFull(ramp) || now - ramp.lastFullAt < QUIET_PROBES * this.#cooldown.probeMs ? 'ramping' : 'available'
+    return isFull(ramp) || now - ramp.lastFullAt < QUIET_PROBES * this.#probeMs ? 'ramping' : 'available'
   }
 
   admission(now: number): Admission {
@@ -94,8 +98,12 @@ export class Breaker {
 
   /** How long a probe may go unanswered before the next may go, and whether it then counts as accepted. */
   probeTimeout({ ramp }: Probe): { ms: number; isAccepted: boolean } {
-    if (ramp.cause === 'throttled') return { ms: this.#cooldown.probeMs, isAccepted: true }
+    if (ramp.cause === 'throttled') return { ms: this.#probeMs, isAccepted: true }
     return { ms: this.#backoff(this.#ejections), isAccepted: false }
+  }
+
+  timeRejection(ms: number): void {
+    this.#rejectionMs = Math.max(ms, this.#rejectionMs * REJECTION.decay)
   }
 
   /** The wait for a 429 that gave none. It grows only if the attempt began after the last such wait was over. */
@@ -163,6 +171,10 @@ export class Breaker {
     if (isFull(ramp)) ramp.lastFullAt = now
     // One that has given up its place unanswered can still be the first to be answered.
     return (ramp.out.delete(probe) || ramp.accepted === 0) && wasAccepted && ++ramp.accepted === 1
+  }
+
+  get #probeMs(): number {
+    return Math.max(this.#cooldown.probeMs, Math.min(REJECTION.times * this.#rejectionMs, REJECTION.maxMs))
   }
 
   #backoff(times: number): number {

@@ -20,6 +20,8 @@ export interface RoutingContext {
   readonly cooldown: Cooldown
   readonly emit: Emit
   readonly judgesHealth: boolean
+  /** Some class has a reserve, so every quota needs an estimate of its room. */
+  readonly hasReserves: boolean
   readonly backends: readonly Backend[]
   /** The other processes, if state is shared. */
   readonly others: StateUpdates | undefined

@@ -14,7 +14,7 @@ export function rendezvousScore(keyHash: number, backendHash: number, weight: nu
 }
 
 /** MurmurHash3's finalizer. */
-function mix(value: number): number {
+export function mix(value: number): number {
   value = Math.imul(value ^ (value >>> 16), 0x85ebca6b)
   value = Math.imul(value ^ (value >>> 13), 0xc2b2ae35)
   return (value ^ (value >>> 16)) >>> 0

@@ -1,4 +1,4 @@
-import type { HedgeSettings } from '../config/settings.js'
+import type { HedgeSettings } from '../config/classes.js'
 import { MAX_TIMER_MS } from '../config/values.js'
 import type { Call } from '../protocol/call.js'
 import type { Expectation } from './health/baseline.js'

@@ -3,6 +3,7 @@ import { UNSUPPORTED, type Verdict } from '../protocol/verdict.js'
 import type { Backend } from './backend.js'
 import { blame, place, throttle, type Evidence } from './blame.js'
 import type { Probe } from './breaker.js'
+import { Metering, type Consumption } from './capacity/metering.js'
 import type { RoutingContext } from './context.js'
 import type { Expectation } from './health/baseline.js'
 import type { Observation } from './health/diagnosis.js'
@@ -27,13 +28,16 @@ export class Permit {
   readonly call: Call
   readonly purpose: Purpose
   readonly startedAt: number
+  readonly metering: Metering
   readonly #context: RoutingContext
   readonly #credentialVersion: number
   readonly #slots: RampSlot[] = []
   readonly #watch: { health: Health; attempt: Observation } | undefined
   #isClosed = false
+  #sentAt: number | undefined
 
-  constructor(context: RoutingContext, backend: Backend, { call, workload }: RoutedRequest, purpose: Purpose) {
+  constructor(context: RoutingContext, backend: Backend, request: RoutedRequest, purpose: Purpose) {
+    const { call, workload } = request
     this.#context = context
     this.backend = backend
     this.call = call
@@ -46,6 +50,7 @@ export class Permit {
     }
     const health = workload && backend.healthFor(call)
     this.#watch = health && { health, attempt: health.start(workload, this.startedAt) }
+    this.metering = new Metering(context, backend, request)
     backend.noteCaller(call.callerKey, this.startedAt)
     backend.inFlight++
     backend.counts.attempts++
@@ -75,23 +80,18 @@ export class Permit {
   cancel(): void {
     this.backend.counts.attempts--
     this.#observe('refused')
+    this.metering.onEnd(undefined, undefined, false)
     this.#release()
   }
 
   /** The request is on a connection. Only now does a probe's time start, so a host that never answers can't pass. */
   sent(): void {
+    this.#sentAt = this.#context.clock.now()
     if (this.#isClosed || this.purpose === 'last-resort') return
     for (const slot of this.#slots) {
       const { ms, isAccepted } = slot.state.breaker.probeTimeout(slot.probe)
       slot.cancelTimer ??= this.#context.clock.setTimer(() => this.#endProbe(slot, isAccepted), ms)
     }
-  }
-
-  /** Takes what the reply's rate-limit headers say: no room for that long, or 0 for room. */
-  sawHeadroom(noRoomMs: number): void {
-    const { clock, cooldown } = this.#context
-    const quota = noRoomMs > 0 ? this.backend.stateFor('quota', this.call) : this.backend.find('quota', this.call)
-    if (quota) quota.noRoomUntil = clock.now() + Math.min(noRoomMs, cooldown.maxMs)
   }
 
   /** Real output has begun, though it may take long to end. */
@@ -101,15 +101,18 @@ export class Permit {
     if (backend.forbidden.size > 0) backend.forbidden.clear()
     const operation = backend.find('operation', this.call)
     if (operation) operation.opinions = undefined
+    this.metering.onOutput()
+    this.#context.onChange()
     if (this.awaitsOutput) this.#observe('answering')
     for (const slot of this.#slots) this.#prove(slot)
   }
 
   /** With no verdict, the attempt was given up, and is no failure. */
-  close(verdict: Verdict | undefined, evidence: Evidence = {}): void {
+  close(verdict: Verdict | undefined, evidence: Evidence = {}, consumption?: Consumption): void {
     if (this.#isClosed) return
     this.#isClosed = true
     this.backend.counts[verdict ? COUNTERS[verdict.kind] : 'aborted']++
+    this.metering.onEnd(verdict, consumption, this.#sentAt !== undefined)
     if (verdict) this.#record(verdict, evidence)
     this.#observe(outcomeOf(verdict, this.purpose))
     this.#release()
@@ -136,6 +139,7 @@ export class Permit {
     }
     if (verdict.kind === 'throttled') {
       const quota = backend.stateFor('quota', call)
+      quota.breaker.timeRejection(this.#context.clock.now() - (this.#sentAt ?? startedAt))
       throttle(this.#context, backend, quota, verdict.waitMs ?? quota.breaker.guessWait(startedAt), evidence)
     }
     // The failures of a credential that has been replaced must not eject the new one.

@@ -1,30 +1,42 @@
 import type { Call } from '../protocol/call.js'
 import { reasonOf, type Verdict } from '../protocol/verdict.js'
+import type { Affinity } from './affinity.js'
 import type { Backend } from './backend.js'
 import type { Fleet } from './fleet.js'
-import { hashText } from './hash.js'
 import type { Workload } from './health/workload.js'
+import type { RequestClass } from './request-class.js'
 import type { Route } from './router.js'
 import { ownTierOf } from './scope.js'
 import { Tier } from './tier.js'
 
 const NONE: readonly Backend[] = []
+/** A limit on the answer is often far above what is generated. */
+const MAX_COUNTED_OUTPUT = 32_768
 
-export interface Replay {
+/** What routing is told of a request. */
+export interface Arrival {
+  call: Call
+  requestClass: RequestClass
+  tenant: string
   isReplayable: boolean
   /** What the body holds in memory besides `call.content`. */
   extraBytes: number
+  /** Gets the request's next route whenever it leaves the queue. */
+  resume: (route: Route) => void
 }
 
 /** One request as routing sees it: where it may go, and where it has been. */
 export class RoutedRequest {
   readonly call: Call
-  readonly replay: Replay
+  readonly requestClass: RequestClass
+  readonly tenant: string
+  readonly isReplayable: boolean
+  readonly extraBytes: number
   readonly resume: (route: Route) => void
   /** Its place in the order of arrival. */
   readonly order: number
   readonly arrivedAt: number
-  readonly affinity: number | undefined
+  affinity: Affinity | undefined
   /** Absent if its result is not to be judged. */
   workload: Workload | undefined
   /** Where the SDK's earlier tries of it timed out. */
@@ -43,41 +55,45 @@ export class RoutedRequest {
   #metUnknownId = false
   #lastAsked: Backend | undefined
 
-  constructor(
-    call: Call,
-    replay: Replay,
-    resume: (route: Route) => void,
-    ownerId: string | undefined,
-    order: number,
-    now: number,
-  ) {
-    this.call = call
-    this.replay = replay
-    this.resume = resume
+  constructor(arrival: Arrival, ownerId: string | undefined, order: number, now: number) {
+    this.call = arrival.call
+    this.requestClass = arrival.requestClass
+    this.tenant = arrival.tenant
+    this.isReplayable = arrival.isReplayable
+    this.extraBytes = arrival.extraBytes
+    this.resume = arrival.resume
     this.order = order
     this.arrivedAt = now
-    const { promptCacheKey } = call.fields
-    this.affinity = promptCacheKey === undefined ? undefined : hashText(promptCacheKey)
     this.#ownerId = ownerId
   }
 
-  /** The backends that it may go to, best first. Empty if none of them serves its model. */
+  /** Its weight in the sharing between tenants. */
+  get tokens(): number {
+    const { prompt, maxTokens = 0 } = this.call.fields
+    return Math.max(1, Math.round(prompt.tokens + Math.min(maxTokens, MAX_COUNTED_OUTPUT)))
+  }
+
+  /** The backends that it may go to, best first. Every assignment starts here, so none leaves its class. */
   tiers(fleet: Fleet): readonly Tier[] {
     const { references, isStorage } = this.call
+    const selection = fleet.select(this.requestClass.settings)
     // Stored things go where they must, whether or not that backend lists the model.
     const model = isStorage ? undefined : this.call.model
     if (this.isSpent) return [new Tier([this.#lastAsked!])]
-    if (references.length === 0) return isStorage ? [new Tier([fleet.home])] : fleet.tiersFor(model)
+    if (references.length === 0 && !isStorage) return selection.tiersFor(model)
 
     const alone = (backends: readonly Backend[]): Tier[] =>
-      backends.filter((backend) => backend.serves(model)).map((backend) => new Tier([backend]))
+      backends
+        .filter((backend) => selection.members.has(backend) && backend.serves(model))
+        .map((backend) => new Tier([backend]))
+    if (references.length === 0) return alone([fleet.home])
     const owner = this.owner(fleet)
     if (owner) return alone(isStorage ? [owner] : [owner, ...fleet.siblingsOf(owner)])
     const search = this.#searchOrder()
     return [
       ...alone(search === 'home-first' ? [fleet.home] : NONE),
-      ...fleet.tiersFor(model),
-      ...alone(search === 'active' ? NONE : fleet.drained),
+      ...selection.tiersFor(model),
+      ...alone(search === 'active' ? NONE : selection.drained),
     ]
   }
 
@@ -93,14 +109,14 @@ export class RoutedRequest {
     const reason = reasonOf(verdict)
     if (verdict.kind === 'failed' || reason === 'credential') this.failedOn = [...this.failedOn, backend]
     const mayHaveCreated = this.call.mayCreate && wasSent && (reason === 'server' || reason === 'connection')
-    this.isSpent = mayHaveCreated || !this.replay.isReplayable
+    this.isSpent = mayHaveCreated || !this.isReplayable
     this.#metUnknownId ||= reason === 'unknown-id'
     this.#lastAsked = backend
   }
 
   /** It has had no bad luck yet, and can still go elsewhere, so it may try a degraded backend. */
   get mayBeTrial(): boolean {
-    return this.workload !== undefined && this.replay.isReplayable && !this.call.isRetry && this.ruledOut.length === 0
+    return this.workload !== undefined && this.isReplayable && !this.call.isRetry && this.ruledOut.length === 0
   }
 
   hasTried(backend: Backend): boolean {
@@ -119,7 +135,16 @@ export class RoutedRequest {
     const search = references.length > 0 && this.#searchOrder()
     const tried = [...this.throttledBy, ...this.ruledOut].map(({ config }) => config.id).sort()
     const scope = [isInference && path.operation, ownTierOf(this.call), fleet.usesCallerKeys && callerKey]
-    return JSON.stringify([model, meteredModel, isStorage, this.#ownerId, search, tried, scope])
+    return JSON.stringify([
+      this.requestClass.settings.name,
+      model,
+      meteredModel,
+      isStorage,
+      this.#ownerId,
+      search,
+      tried,
+      scope,
+    ])
   }
 
   /** It can only go where something is stored. */

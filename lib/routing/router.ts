@@ -6,18 +6,21 @@ import type { Shortage } from '../protocol/own-replies.js'
 import type { StateUpdates } from '../shared-state.js'
 import type { BalancerStats } from '../stats.js'
 import type { Backend } from './backend.js'
+import { affinityOf } from './affinity.js'
 import { throttle } from './blame.js'
 import { Blockers } from './blockers.js'
+import { Candidates } from './candidates.js'
 import type { Clock, Random, RoutingContext } from './context.js'
-import { decide, pickSpare, type Decision, type Wait } from './decide.js'
+import { decide, type Decision, type Wait } from './decide.js'
 import { Fleet } from './fleet.js'
 import { Timeouts } from './health/timeouts.js'
 import { workloadOf } from './health/workload.js'
-import { HedgeBudget, isHedgeable } from './hedging.js'
+import { isHedgeable } from './hedging.js'
 import { Owners, OWNER_TTL_MS } from './owners.js'
 import { Permit } from './permit.js'
-import { Queue } from './queue.js'
-import { RoutedRequest, type Replay } from './routed-request.js'
+import { Queue } from './queue/queue.js'
+import { RequestClass } from './request-class.js'
+import { RoutedRequest, type Arrival } from './routed-request.js'
 import { ownTierOf, parseQualified } from './scope.js'
 import { SecondOpinions } from './second-opinions.js'
 
@@ -35,13 +38,15 @@ export class Router implements RoutingContext {
   readonly cooldown: Cooldown
   readonly emit: Emit
   readonly judgesHealth: boolean
+  readonly hasReserves: boolean
+  /** By name. Requests that name none have the class `''`. */
+  readonly classes: ReadonlyMap<string, RequestClass>
   others: StateUpdates | undefined
   warn: RoutingContext['warn']
   readonly #settings: Settings
   readonly #owners = new Owners()
   readonly #queue: Queue
   readonly #timeouts = new Timeouts()
-  readonly #hedges: HedgeBudget | undefined
   #fleet: Fleet
   #arrivals = 0
 
@@ -52,8 +57,9 @@ export class Router implements RoutingContext {
     this.emit = emit
     this.judgesHealth = settings.health
     this.#settings = settings
-    this.#hedges = settings.hedge && new HedgeBudget(settings.hedge)
-    this.#queue = new Queue(settings, this, (request) => this.#route(request, true))
+    this.hasReserves = settings.classes.some(({ reserve }) => reserve > 0)
+    this.classes = new Map(settings.classes.map((each) => [each.name, new RequestClass(each)]))
+    this.#queue = new Queue(settings, this, (request, mayWait) => this.#route(request, mayWait))
     this.#fleet = new Fleet(settings.backends, this)
   }
 
@@ -66,57 +72,55 @@ export class Router implements RoutingContext {
     this.onChange()
   }
 
-  /** `resume` gets the request's next route whenever it leaves the queue. */
-  begin(call: Call, replay: Replay, resume: (route: Route) => void): RoutedRequest {
+  begin(arrival: Arrival): RoutedRequest {
     this.#queue.catchUp()
+    const { call, requestClass } = arrival
     const now = this.clock.now()
-    const request = new RoutedRequest(call, replay, resume, this.#ownerOf(call, now), this.#arrivals++, now)
+    const request = new RoutedRequest(arrival, this.#ownerOf(call, now), this.#arrivals++, now)
+    request.affinity = affinityOf(call, this.#settings.affinity)
     // Hedging needs the usual times too.
-    if (this.judgesHealth || this.#hedges) request.workload = workloadOf(call)
+    if (this.judgesHealth || requestClass.hedges) request.workload = workloadOf(call)
     request.timedOutOn = this.#timeouts.claim(call, now)
-    this.#hedges?.earn()
+    requestClass.hedges?.earn()
     return request
   }
 
   next(request: RoutedRequest): Route {
     const route = this.#route(request, !request.isSpent)
     if (route.kind !== 'wait') return route
-    return this.#queue.enter(request, this.#fleet, route.until)
+    return this.#queue.enter(request, (waiter) => waiter.lane(this.#fleet), route.until)
       ? { kind: 'queued' }
       : (this.#route(request, false) as Route)
   }
 
   /** How long after the attempt's start to call `hedge`. Undefined if the request is never hedged. */
-  hedgeDelay({ call, replay, wasHedged }: RoutedRequest, permit: Permit): number | undefined {
-    if (!this.#hedges || wasHedged || !replay.isReplayable || !isHedgeable(call)) return undefined
-    return this.#hedges.delayMs(call, permit.expected)
+  hedgeDelay({ call, requestClass, isReplayable, wasHedged }: RoutedRequest, permit: Permit): number | undefined {
+    if (!requestClass.hedges || wasHedged || !isReplayable || !isHedgeable(call)) return undefined
+    return requestClass.hedges.delayMs(call, permit.expected)
   }
 
   /** A permit for a second attempt beside `first`, if there is budget and a backend with room to spare. */
   hedge(request: RoutedRequest, first: Permit): Permit | undefined {
-    if (!this.#hedges?.canAfford) return undefined
-    const waitedFor = this.#queue.firsts.flatMap((waiter) => waiter.tiers(this.#fleet).flatMap((tier) => tier.backends))
-    const taken = new Set([first.backend, ...waitedFor])
-    const backend = pickSpare(request, request.tiers(this.#fleet), taken, this.clock.now(), this.random)
+    const { hedges, settings } = request.requestClass
+    if (!hedges?.canAfford) return undefined
+    // What a waiter's class has to leave for the others is of no use to it.
+    const waitedFor = this.#queue.samples
+      .filter(({ requestClass }) => requestClass.settings.reserve <= settings.reserve)
+      .flatMap((waiter) => waiter.tiers(this.#fleet).flatMap((tier) => tier.backends))
+    const backend = this.#pickSpare(request, [first.backend, ...waitedFor])
     if (!backend) return undefined
-    this.#hedges.spend()
+    hedges.spend()
     request.wasHedged = true
     return new Permit(this, backend, request, 'hedge')
   }
 
   /** Counts an unrecognised error. If it is time for a second opinion, this is the permit for it. */
   secondOpinion(request: RoutedRequest, first: Permit, mayAsk: boolean): Permit | undefined {
-    const { call, replay } = request
+    const { call, isReplayable } = request
     if (!call.isInference || call.references.length > 0) return undefined
     const opinions = (first.backend.stateFor('operation', call).opinions ??= new SecondOpinions(this.cooldown.failures))
-    if (!opinions.countError() || !mayAsk || !replay.isReplayable) return undefined
-    const backend = pickSpare(
-      request,
-      request.tiers(this.#fleet),
-      new Set([first.backend]),
-      this.clock.now(),
-      this.random,
-    )
+    if (!opinions.countError() || !mayAsk || !isReplayable) return undefined
+    const backend = this.#pickSpare(request, [first.backend])
     if (!backend) return undefined
     opinions.ask()
     return new Permit(this, backend, request, 'second-opinion')
@@ -173,16 +177,22 @@ export class Router implements RoutingContext {
       queuedBytes: this.#queue.bytes,
       owners: this.#owners.size,
       backends: this.#fleet.backends.map((backend) => backend.describe(now)),
+      ...(this.classes.size > 1 && { classes: Array.from(this.classes.values(), (each) => each.describe()) }),
     }
   }
 
   #route(request: RoutedRequest, mayWait: boolean): Route | Wait {
     const tiers = request.tiers(this.#fleet)
-    if (tiers.length === 0) return { kind: 'unserved', isPinned: request.owner(this.#fleet) !== undefined }
-    const decision = decide(request, tiers, this.#settings, mayWait, this.clock.now(), this.random)
+    if (tiers.length === 0) return { kind: 'unserved', isPinned: request.isPinned(this.#fleet) }
+    const decision = decide(request, tiers, this.cooldown.probeMs, mayWait, this.clock.now(), this.random)
+    if (decision.kind === 'throttled') request.requestClass.refused++
     if (decision.kind !== 'send') return decision
     const { backend, isLastResort } = decision
     return { kind: 'send', permit: new Permit(this, backend, request, isLastResort ? 'last-resort' : 'normal') }
+  }
+
+  #pickSpare(request: RoutedRequest, taken: readonly Backend[]): Backend | undefined {
+    return new Candidates(request, this.clock.now(), this.random).pickSpare(request.tiers(this.#fleet), new Set(taken))
   }
 
   #ownerOf({ references }: Call, now: number): string | undefined {

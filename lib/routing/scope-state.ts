@@ -1,5 +1,7 @@
 import type { Cooldown } from '../config/settings.js'
+import type { Usage } from '../protocol/usage.js'
 import { Breaker } from './breaker.js'
+import type { Capacity } from './capacity/capacity.js'
 import type { Health } from './health/health.js'
 import type { Scope } from './scope.js'
 import type { SecondOpinions } from './second-opinions.js'
@@ -13,8 +15,11 @@ export class ScopeState {
   readonly breaker: Breaker
   /** Of a deployment. */
   health: Health | undefined
+  usage: Usage | undefined
   /** Of an operation. */
   opinions: SecondOpinions | undefined
+  /** Of a quota. */
+  capacity: Capacity | undefined
   /** Of a quota: until then, its rate-limit headers are taken to show no room. */
   noRoomUntil = -Infinity
   /** The provider's code in its latest throttle. */
@@ -25,9 +30,17 @@ export class ScopeState {
     this.breaker = new Breaker(cooldown)
   }
 
+  addUsage({ promptTokens, cachedTokens, outputTokens }: Usage): void {
+    const sums = (this.usage ??= { promptTokens: 0, cachedTokens: 0, outputTokens: 0 })
+    sums.promptTokens += promptTokens
+    sums.cachedTokens += cachedTokens
+    sums.outputTokens += outputTokens
+  }
+
   /** It says no more than a new one would. */
   isBlank(now: number): boolean {
-    return (this.health?.isBlank ?? true) && this.breaker.isBlank && !this.opinions && now >= this.noRoomUntil
+    const hasLearned = this.usage || this.opinions || this.health?.isBlank === false || this.capacity?.isBlank === false
+    return !hasLearned && this.breaker.isBlank && now >= this.noRoomUntil
   }
 }
 

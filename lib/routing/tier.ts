@@ -1,32 +1,30 @@
+import { PromptPlacement, type Affinity } from './affinity.js'
 import type { Backend } from './backend.js'
 import type { Random } from './context.js'
 import { rendezvousScore } from './hash.js'
-
-export type Test = (backend: Backend) => boolean
+import { WeightedList, type Test } from './weighted-list.js'
 
 /** Blind draws find a fit backend in constant time while most are fit. After this many, the tier is searched. */
 const BLIND_DRAWS = 4
 
 /** Backends of equal priority, and the choice among them. */
-export class Tier {
-  readonly backends: readonly Backend[]
-  readonly #weightSums: number[] = []
+export class Tier extends WeightedList {
+  #placement: PromptPlacement | undefined
 
-  constructor(backends: readonly Backend[]) {
-    this.backends = backends
-    for (const { config } of backends) this.#weightSums.push((this.#weightSums.at(-1) ?? 0) + config.weight)
-  }
-
-  /** Draws two by weight and takes the less busy. One without room is taken only if none has any. */
-  pick(isOpen: Test, hasRoom: Test, random: Random): Backend | undefined {
+  /** By affinity if it can, and else the less busy of two drawn by weight. One without room is the last choice. */
+  pick(affinity: Affinity | undefined, isOpen: Test, hasRoom: Test, now: number, random: Random): Backend | undefined {
     if (this.backends.length === 1) return isOpen(this.backends[0]!) ? this.backends[0] : undefined
-    return (
-      this.#betterOfTwo((backend) => isOpen(backend) && hasRoom(backend), random) ?? this.#betterOfTwo(isOpen, random)
-    )
+    if (affinity?.isStated) return this.#byKey(affinity.hash, isOpen)
+    const isFit: Test = (backend) => isOpen(backend) && hasRoom(backend)
+    const placement = affinity && (this.#placement ??= new PromptPlacement(this.backends))
+    const backend =
+      placement?.pick(affinity!.hash, isFit) ?? this.#betterOfTwo(isFit, random) ?? this.#betterOfTwo(isOpen, random)
+    if (backend) placement?.count(backend, now)
+    return backend
   }
 
   /** The same backend for the same key, in every process, for as long as it is open. */
-  pickFor(keyHash: number, isOpen: Test): Backend | undefined {
+  #byKey(keyHash: number, isOpen: Test): Backend | undefined {
     let best: Backend | undefined
     let bestScore = -1
     for (const backend of this.backends) {
@@ -47,22 +45,10 @@ export class Tier {
 
   #draw(isFit: Test, random: Random): Backend | undefined {
     for (let i = 0; i < BLIND_DRAWS; i++) {
-      const backend = this.#at(random())
+      const backend = this.at(random())
       if (isFit(backend)) return backend
     }
     const fit = this.backends.filter(isFit)
-    return fit.length <= 1 ? fit[0] : new Tier(fit).#at(random())
-  }
-
-  #at(fraction: number): Backend {
-    const sums = this.#weightSums
-    const point = fraction * sums[sums.length - 1]!
-    let low = 0
-    for (let high = sums.length - 1; low < high;) {
-      const middle = (low + high) >>> 1
-      if (point < sums[middle]!) high = middle
-      else low = middle + 1
-    }
-    return this.backends[low]!
+    return fit.length <= 1 ? fit[0] : new WeightedList(fit).at(random())
   }
 }

@@ -44,9 +44,9 @@ t.test('defaults', async (t) => {
   t.match(readSettings({ backends: [{ url }], origins: '', stream: { hold: '' } }), {
     cooldown: { defaultMs: 10_000, maxMs: 300_000, probeMs: 250, failures: 3 },
     maxReplayBytes: 64 * 2 ** 20,
-    stream: { hold: 'preamble' },
-    maxWaitMs: 0,
-    spillAfterMs: 0,
+    classes: [{ stream: { hold: 'preamble' }, maxWaitMs: 0, spillAfterMs: 0, hedge: undefined }],
+    health: true,
+    affinity: true,
     maxQueued: 10_000,
   })
 })

@@ -161,3 +161,22 @@ t.test('hedges, degradations and restorations are reported', async (t) => {
   t.same(await read('restorations'), { 'east gpt': 1 })
   t.same(nonZero(await read('model.degraded')), [])
 })
+
+t.test('tokens, room and classes are reported, and tenants are not', async (t) => {
+  const { east, west, backends, balancer, meterProvider, chat, read } = await setUp(t, { classes: { batch: {} } })
+  balancer.setBackends([{ ...backends[0], tokensPerMinute: 5000 }, backends[1]])
+  instrument(balancer, { meterProvider })
+  await chat('gpt')
+  const { promptTokens, outputTokens } = balancer.stats.backends[0].models[0]
+  t.ok(promptTokens > 0)
+  t.same(await read('tokens'), {
+    'east gpt prompt': promptTokens,
+    'east gpt cached': 0,
+    'east gpt output': outputTokens,
+  })
+  t.ok((await read('model.room'))['east gpt'] > 4900)
+  for (const simulator of [east, west]) simulator.script({ kind: 'throttle', waitMs: 200_000 })
+  const headers = { 'x-balancer-class': 'batch', 'x-balancer-tenant': 'acme' }
+  await balancer.request({ path: '/v1/chat/completions', method: 'POST', headers, body: '{"model":"gpt"}' })
+  t.same([await read('class.refusals'), await read('class.queued')], [{ batch: 1 }, { _none: 0, batch: 0 }])
+})

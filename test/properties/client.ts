@@ -27,7 +27,7 @@ export class Client {
     Object.assign(this, { id, plan, model: plan.model, arrivedAt: performance.now() })
     this.#world = world
     this.#reaction = plan.reaction
-    this.text = JSON.stringify({ model: plan.model, stream: plan.asksForStream, user: id })
+    this.text = JSON.stringify({ model: plan.model, stream: plan.asksForStream, user: id, ...plan.fields })
   }
 
   get isDone() {
@@ -42,7 +42,8 @@ export class Client {
       yield text.slice(9)
     }
     const body = plan.body === 'string' ? text : pieces()
-    const options = { path: '/v1/chat/completions', method: 'POST', headers: { 'x-id': String(this.id) }, body }
+    const headers = { 'x-id': String(this.id), 'x-balancer-class': plan.class, 'x-balancer-tenant': plan.tenant }
+    const options = { path: plan.path ?? '/v1/chat/completions', method: 'POST', headers, body }
     balancer.dispatch(options, plan.isLegacy ? this.#legacyHandler() : this.#handler())
   }
 

@@ -13,6 +13,7 @@ const DRASTIC = ['setBackends', 'close', 'destroy']
 
 const backends = fleets({
   maxConcurrent: fc.constantFrom(undefined, undefined, 1, 2),
+  tokensPerMinute: fc.constantFrom(undefined, undefined, 20),
   key: fc.constantFrom('fixed', 'fixed', 'fixed', 'fixed', 'async', 'slow', 'throws'),
 })
 
@@ -30,6 +31,7 @@ const options = fc.record({
   hedge: fc.constantFrom(false, false, true, { afterMs: 0, budget: 1 }, { afterMs: 20, budget: 0.5 }),
   maxWaitMs: fc.constantFrom(0, 0, 120, 2000),
   spillAfterMs: fc.constantFrom(0, 0, 50),
+  classes: fc.constant({ low: { priority: 2, reserve: 0.5 }, high: { priority: 0, maxWaitMs: 500 } }),
   maxQueued: fc.constantFrom(undefined, undefined, 2),
   maxReplayBytes: fc.constantFrom(undefined, undefined, undefined, 20, 120),
 })
@@ -38,7 +40,7 @@ const chaos = (deeds, weights) =>
   scenarios({
     backends,
     options,
-    caller: callers(deeds),
+    caller: callers(deeds, { class: fc.constantFrom('', '', 'low', 'high'), tenant: fc.constantFrom('', 'x', 'y') }),
     reply: replies([...Object.keys(KINDS), 'ok', 'stream', 'stream', 'throttle', 'throttle', 'refused', 'throws']),
     weights: { abort: 2, pause: 2, resume: 2, skip: 1, ...weights },
     listeners: fc.array(
@@ -83,6 +85,8 @@ function expectAnswersDelivered(world, client) {
   const winner = client.wires.find(({ tag }) => tag === client.head?.headers['x-tag'])
   // Of two in flight the first output wins, though that one may then break off.
   if (world.options.hedge && winner !== answer) return
+  // A second opinion that is an error itself is not delivered.
+  if (winner?.reply.kind === 'odd' && answer.kind.status >= 400) return
   world.expect(winner === answer, 'the first sound answer is the one delivered')
   world.expect(client.endings[0] === 'whole', 'a sound answer arrives whole')
 }
@@ -108,12 +112,16 @@ function expectNothingRunsUnwanted(world) {
 async function expectBackToZero(world) {
   const { pending, queued, queuedBytes, backends } = world.balancer.stats
   world.expect(pending === 0 && queued === 0 && queuedBytes === 0, 'nothing is pending or queued')
+  world.expect(world.balancer.stats.classes?.every(({ queued }) => queued === 0) ?? true, 'no class has a waiter')
   for (const { inFlight, attempts, delivered, throttled, failed, refused, aborted } of backends) {
     world.expect(inFlight === 0, 'nothing is in flight')
     world.expect(attempts === delivered + throttled + failed + refused + aborted, 'every attempt has one verdict')
   }
-  const hedges = world.events.filter(({ hedge }) => hedge).length
-  world.expect(hedges <= Math.ceil(world.clients.length * (world.options.hedge?.budget ?? 0.05)), 'the budget holds')
+  for (const name of ['', 'low', 'high']) {
+    const hedges = world.events.filter((event) => event.hedge && (event.class ?? '') === name).length
+    const requests = world.clients.filter(({ plan }) => (plan.class ?? '') === name).length
+    world.expect(hedges <= Math.ceil(requests * (world.options.hedge?.budget ?? 0.05)), 'the budget holds')
+  }
   if (!world.isClosed) await expectProbeSlotsFree(world)
 
   world.act({ type: 'close' })

@@ -152,6 +152,7 @@ export class World {
       close: async () => void (pool.isClosed = true),
       destroy: async () => void (pool.isClosed = true),
       dispatch: ({ headers, body }, handler) => {
+        this.expect(!headers['x-balancer-class'] && !headers['x-balancer-tenant'], "the balancer's headers stay here")
         const client = this.clients[headers['x-id']]
         this.expect(!pool.isClosed, 'a closed pool is not used')
         this.expect(!client.isDone, 'nothing is sent for a request that has ended')

@@ -1,5 +1,5 @@
 import t from 'tap'
-import { Lanes } from '../../lib/routing/lanes.js'
+import { Lanes } from '../../lib/routing/queue/lanes.js'
 import { DELIVERED, rig, tally, throttled } from './rig.js'
 
 const PATIENT = { maxWaitMs: 60_000 }
@@ -134,9 +134,9 @@ t.test('a new backend takes those who wait', async (t) => {
 t.test('releasing one looks at no more of a long queue than of a short one', async (t) => {
   const looksFor = (length) => {
     const queue = new Lanes()
-    for (let order = 0; order < length; order++) queue.add(order, 'lane', order, 0)
+    for (let order = 0; order < length; order++) queue.add(order, 'lane', { priority: 1, turn: 0, order })
     let looks = 0
-    queue.drain((order) => ++looks && order === 0)
+    queue.drain('best', (place) => ++looks && place.order === 0 && !queue.remove(place))
     return looks
   }
   t.same([looksFor(2), looksFor(100_000)], [2, 2])

@@ -37,7 +37,14 @@ export function rig(backends, options = {}) {
       step.permit?.sent()
     }
     const call = describeCall('POST', path, headers, JSON.stringify({ model: 'chat', ...body }))
-    const routed = router.begin(call, { isReplayable: true, extraBytes: 0 }, take)
+    const routed = router.begin({
+      call,
+      requestClass: router.classes.get(headers.class ?? ''),
+      tenant: headers.tenant ?? '',
+      isReplayable: true,
+      extraBytes: 0,
+      resume: take,
+    })
     const state = {
       answer(verdict) {
         const { permit } = state.step

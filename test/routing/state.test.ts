@@ -42,7 +42,7 @@ t.test('traffic returns from one probe, which counts as accepted after probeMs',
 })
 
 t.test('once traffic has returned, the ramp is forgotten', async (t) => {
-  const { many, request, tick, router } = rig(TWO_TIERS, { health: false })
+  const { many, request, tick, router } = rig(TWO_TIERS)
   request().answer(throttled(1000))
   await tick(1000)
   request().answer(DELIVERED)
@@ -50,7 +50,7 @@ t.test('once traffic has returned, the ramp is forgotten', async (t) => {
   const burst = many(100)
   t.same(tally(burst), { a: 100 })
   burst[0].answer(DELIVERED)
-  t.same(router.describe().backends[0].models, [])
+  t.ok(router.backends[0].find('quota', burst[0].routed.call).breaker.isBlank)
 })
 
 t.test('a rejected or aborted probe frees its slot', async (t) => {

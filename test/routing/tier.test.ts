@@ -27,7 +27,7 @@ t.test('a backend with no room is avoided within its tier, and only there', asyn
   const { request, tick } = rig({ a: {}, b: {}, c: { priority: 2 } })
   const showNoRoom = () => {
     const attempt = request()
-    attempt.step.permit.sawHeadroom(5000)
+    attempt.step.permit.metering.onHead(200, { 'x-ratelimit-remaining-tokens': '0', 'x-ratelimit-reset-tokens': '5' })
     return attempt.answer(DELIVERED).at
   }
   const full = showNoRoom()
