@@ -28,6 +28,7 @@ const systemClock: Clock = {
 export class Engine implements ExchangeContext {
   readonly settings: Settings
   readonly router: Router
+  readonly reporter: Reporter
   readonly pools: Pools
   readonly passthrough: Dispatcher
   readonly #filter: OriginFilter
@@ -44,7 +45,7 @@ export class Engine implements ExchangeContext {
 
   constructor(settings: Settings, emitter: EventEmitter) {
     const { backends } = settings
-    const reporter = new Reporter(emitter, settings.logger)
+    const reporter = (this.reporter = new Reporter(emitter, settings.logger))
     this.settings = settings
     this.passthrough = settings.passthrough ?? getGlobalDispatcher()
     this.router = new Router(settings, systemClock, Math.random, reporter.emit)

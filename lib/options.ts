@@ -99,6 +99,8 @@ export interface LoadBalancerOptions {
   classes?: Record<string, ClassOptions> | undefined
   /** Keeps a long prompt's conversation on one backend, whose prompt cache is warm. Default true. */
   affinity?: boolean | undefined
+  /** Lets a Responses call with its whole history leave its owner, without item IDs and reasoning. Default false. */
+  portableHistory?: boolean | undefined
   /** A larger request body is streamed to one backend, with no failover. Default 64 MiB. */
   maxReplayBytes?: Numeric | undefined
   stream?: StreamOptions | undefined

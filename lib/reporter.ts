@@ -3,6 +3,8 @@ import { debuglog } from 'node:util'
 import { toError } from './errors.js'
 import type { BalancerEvents, Emit } from './events.js'
 import type { Logger } from './options.js'
+import type { Call } from './protocol/call.js'
+import { OBSERVE, type Observe, type RequestObserver } from './request-observer.js'
 
 const LOG_LINES: Record<keyof BalancerEvents, readonly [level: keyof Logger, message: string]> = {
   attempt: ['debug', 'attempt ended'],
@@ -43,12 +45,35 @@ export class Reporter {
     if (!this.#logger) process.emitWarning(message, { code: 'BALANCER_BACKEND_FAILING' })
   }
 
+  /** Undefined unless somebody traces this request. */
+  observe(call: Call, className: string | undefined): RequestObserver | undefined {
+    if (this.#emitter.listenerCount(OBSERVE) === 0) return undefined
+    const listeners = this.#emitter.listeners(OBSERVE) as Observe[]
+    const observers = listeners.flatMap((observe) => this.#safely(() => observe(call, className)) ?? [])
+    if (observers.length === 0) return undefined
+    const tell = (inform: (observer: RequestObserver) => void): void =>
+      observers.forEach((each) => this.#safely(() => inform(each)))
+    return {
+      onWaited: (waitedMs) => tell((observer) => observer.onWaited(waitedMs)),
+      onAttempt: (event, backend) => tell((observer) => observer.onAttempt(event, backend)),
+      onEnd: (ending) => tell((observer) => observer.onEnd(ending)),
+    }
+  }
+
   log(level: keyof Logger, message: string, fields: object): void {
     try {
       if (this.#logger) this.#logger[level](fields, message)
       else if (debug.enabled) debug('%s %j', message, fields)
     } catch (error) {
       this.#warnOnce("The balancer's logger threw", error)
+    }
+  }
+
+  #safely<Result>(trace: () => Result): Result | undefined {
+    try {
+      return trace()
+    } catch (error) {
+      return void this.#warnOnce("The balancer's tracer threw", error)
     }
   }
 

@@ -25,6 +25,7 @@ export interface Settings {
   cooldown: Cooldown
   health: boolean
   affinity: boolean
+  portableHistory: boolean
   /** The first is for requests that name no class. */
   classes: ClassSettings[]
   maxReplayBytes: number
@@ -45,6 +46,7 @@ const KNOWN = [
   'health',
   'hedge',
   'affinity',
+  'portableHistory',
   'classes',
   'maxReplayBytes',
   'stream',
@@ -79,6 +81,7 @@ export function readSettings(value: unknown): Settings {
     cooldown: readCooldown(options.cooldown),
     health: readBoolean(options.health, 'health') ?? true,
     affinity: readBoolean(options.affinity, 'affinity') ?? true,
+    portableHistory: readBoolean(options.portableHistory, 'portableHistory') ?? false,
     classes: readClasses(options, backends),
     maxReplayBytes: readNumber(options.maxReplayBytes, 'maxReplayBytes', replayRule) ?? 64 * MIB,
     maxQueued: readNumber(options.maxQueued, 'maxQueued', { whole: true }) ?? 10_000,

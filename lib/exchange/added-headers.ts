@@ -18,3 +18,9 @@ export function addHeaders(head: ReplyHead, backendName: string | undefined, att
   head.rawHeaders?.push(RAW_BACKEND, Buffer.from(name, 'latin1'), RAW_ATTEMPTS, Buffer.from(count, 'latin1'))
   return head
 }
+
+/** The request was sent without its item IDs and reasoning items. */
+export function markPortable(head: ReplyHead): void {
+  head.headers['x-balancer-history'] = 'portable'
+  head.rawHeaders = undefined
+}

@@ -3,6 +3,8 @@ import { errors } from 'undici'
 import type { BackendConfig } from '../config/backends.js'
 import type { Settings } from '../config/settings.js'
 import { codeOf, StreamTimeoutError, toError } from '../errors.js'
+import type { AttemptEvent } from '../events.js'
+import type { RequestObserver } from '../request-observer.js'
 import type { Call } from '../protocol/call.js'
 import type { ReplyError } from '../protocol/readers/reader.js'
 import type { Secret } from '../protocol/dialect.js'
@@ -15,7 +17,7 @@ import type { Router } from '../routing/router.js'
 import type { Backend } from '../routing/backend.js'
 import type { Evidence } from '../routing/blame.js'
 import type { Permit } from '../routing/permit.js'
-import { addHeaders } from './added-headers.js'
+import { addHeaders, markPortable } from './added-headers.js'
 import type { Caller, ReplyHead } from '../http/caller.js'
 import { assess, errorCodeOf } from './assess.js'
 import { ConnectionLosses, latestConnection, type ConnectionUse } from '../http/connections.js'
@@ -42,6 +44,7 @@ export interface AttemptContext {
   readonly caller: Caller
   readonly incoming: Incoming
   readonly requestClass: RequestClass
+  readonly observer: RequestObserver | undefined
   /** It has shown real output, though it may still be held. */
   onOutput(attempt: Attempt): void
 }
@@ -86,7 +89,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     super()
     this.permit = permit
     this.#context = context
-    this.#call = context.incoming.call
+    this.#call = permit.call
     this.#backend = permit.backend.config
     this.#number = number
     this.#onVerdict = onVerdict
@@ -134,6 +137,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     if (this.#found?.error.isDisguised && (this.#isRecorded || this.#hold!.isStream)) {
       Object.assign(head, { status: this.#found.error.status, statusText: undefined })
     }
+    if (this.#call !== this.#context.incoming.call) markPortable(head)
     this.#reply.forward(caller, addHeaders(head, this.#backend.name, attempts))
   }
 
@@ -262,7 +266,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     if (this.permit.isStale) return this.#withdraw()
     const model = this.permit.backend.nameOf(this.#call.model)
     try {
-      const options = outgoing(this.#context.incoming, this.#backend, model, secret)
+      const options = outgoing(this.#context.incoming, this.#call, this.#backend, model, secret)
       this.#sentHeaders = options.headers as HeaderMap
       this.#connection.atDispatch = latestConnection(this.#backend.origin)
       this.#lease!.dispatcher.dispatch(options, this)
@@ -332,7 +336,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     evidence.code = codeOf(error)
     const usage = this.#usage?.usage
     permit.close(verdict, evidence, this.#usage && { usage, outputBySize: this.#usage.outputBySize })
-    router.emit('attempt', {
+    const event: AttemptEvent = {
       backend: this.#backend.name,
       model: this.#call.model,
       attempt: this.#number,
@@ -347,7 +351,9 @@ export class Attempt extends UniversalHandler implements ReplyListener {
       ...(permit.purpose === 'second-opinion' && { secondOpinion: true }),
       ...(usage && { usage }),
       ...this.#context.requestClass.label,
-    })
+    }
+    this.#context.observer?.onAttempt(event, this.#backend)
+    router.emit('attempt', event)
   }
 }
 

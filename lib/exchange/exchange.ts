@@ -16,6 +16,8 @@ import {
   type Shortage,
 } from '../protocol/own-replies.js'
 import { hidesEarlier } from '../protocol/verdict.js'
+import type { Reporter } from '../reporter.js'
+import type { RequestObserver } from '../request-observer.js'
 import type { Permit } from '../routing/permit.js'
 import type { RequestClass } from '../routing/request-class.js'
 import type { RoutedRequest } from '../routing/routed-request.js'
@@ -31,6 +33,7 @@ const MAX_HEDGE_RETRY_MS = 60_000
 export interface ExchangeContext {
   readonly settings: Settings
   readonly router: Router
+  readonly reporter?: Reporter
   onFinished(exchange: Exchange): void
 }
 
@@ -42,6 +45,7 @@ export class Exchange implements AttemptContext, ReplySource {
   readonly caller: Caller
   incoming!: Incoming
   requestClass!: RequestClass
+  observer: RequestObserver | undefined
   setIndex = -1
   readonly #context: ExchangeContext
   // Later attempts start from other requests' callbacks, and a credential function may read AsyncLocalStorage.
@@ -53,6 +57,7 @@ export class Exchange implements AttemptContext, ReplySource {
   #running: readonly Attempt[] = []
   /** The rejected attempt whose reply or error the caller gets if no backend is left. */
   #fallback: Attempt | undefined
+  #delivered: Attempt | undefined
   #errorCode: string | undefined
   #hedgeTimer: NodeJS.Timeout | undefined
 
@@ -132,6 +137,8 @@ export class Exchange implements AttemptContext, ReplySource {
     if (this.caller.aborted) for (const { permit } of this.#running) this.router.noteAbort(this.#request, permit)
     if (this.#request) this.router.abandon(this.#request)
     this.#abandonAllBut(undefined)
+    const { status, error, aborted: isAborted } = this.caller
+    this.observer?.onEnd({ status, error, isAborted, backend: this.#delivered?.permit.backend.config })
     this.#context.onFinished(this)
   }
 
@@ -142,6 +149,7 @@ export class Exchange implements AttemptContext, ReplySource {
     this.incoming = toIncoming(options, path, headers, body)
     const { call, className, tenant } = this.incoming
     const requestClass = this.router.classes.get(className)
+    this.observer = this.#context.reporter?.observe(call, requestClass?.label.class)
     if (!requestClass) return this.#answer(unknownClass([...this.router.classes.keys()].slice(1)))
     this.requestClass = requestClass
     this.#request = this.router.begin({
@@ -151,6 +159,7 @@ export class Exchange implements AttemptContext, ReplySource {
       isReplayable: isReplayable(body, this.settings.maxReplayBytes),
       extraBytes: body.heldBytes ?? 0,
       resume: (route) => this.#loop(route),
+      observer: this.observer,
     })
     if (!this.caller.done) this.#loop()
   }
@@ -202,6 +211,7 @@ export class Exchange implements AttemptContext, ReplySource {
 
   #deliver(attempt: Attempt): void {
     this.#abandonAllBut(attempt)
+    this.#delivered = attempt
     if (!this.caller.done) attempt.deliver(this.#attemptCount)
   }
 

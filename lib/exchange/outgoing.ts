@@ -1,12 +1,14 @@
 import type { Dispatcher } from 'undici'
 import type { BackendConfig } from '../config/backends.js'
+import type { Call } from '../protocol/call.js'
 import { translate, type Secret } from '../protocol/dialect.js'
 import { streamOnce } from '../http/body.js'
 import type { Incoming } from './incoming.js'
 
 /** The options for one attempt. Only those named here carry over, so nothing meant for another host does. */
 export function outgoing(
-  { options, call, rest }: Incoming,
+  { options, rest }: Incoming,
+  call: Call,
   backend: BackendConfig,
   model: string | undefined,
   secret: Secret | undefined,

@@ -31,13 +31,14 @@ export class Caller implements Controller {
   reason: Error | null = null
   rawHeaders: Buffer[] | null = null
   rawTrailers: Buffer[] | null = null
+  /** What the handler was given: the reply's status, and an error other than its own abort. */
+  status: number | undefined
+  error: Error | undefined
   /** The handler has had its ending, and takes no more calls. */
   done = false
 
   readonly #handler: Handler
   readonly #source: ReplySource
-  #replying = false
-  #failing = false
   // Bounded by the source, which is paused whenever the caller is.
   #backlog: Buffer[] = []
   #backlogSent = 0
@@ -59,7 +60,7 @@ export class Caller implements Controller {
 
   start({ status, statusText, headers, rawHeaders }: ReplyHead): void {
     if (this.done) return
-    this.#replying = true
+    this.status = status
     this.rawHeaders = rawHeaders ?? toRawHeaders(headers)
     try {
       this.#handler.onResponseStarted?.()
@@ -70,14 +71,14 @@ export class Caller implements Controller {
   }
 
   write(chunk: Buffer): void {
-    if (this.done || this.#failing) return
+    if (this.done || this.error) return
     if (this.paused || this.#backlog.length > 0) this.#backlog.push(chunk)
     else this.#send(chunk)
   }
 
   end(trailers: HeaderMap = {}): void {
     this.#trailers = trailers
-    if (this.#failing || this.#backlog.length > 0 || !this.#finish()) return
+    if (this.error || this.#backlog.length > 0 || !this.#finish()) return
     this.rawTrailers = toRawHeaders(trailers)
     try {
       this.#handler.onResponseEnd?.(this, trailers)
@@ -98,13 +99,13 @@ export class Caller implements Controller {
   }
 
   fail(error: Error): void {
-    if (this.#failing) return
-    this.#failing = true
+    if (this.error) return
+    this.error = error
     const report = (): void => {
       if (this.#finish()) this.#report(error)
     }
     // fetch wires up a body some microtasks after the headers, and never ends one that failed before that.
-    if (this.#replying) setImmediate(report)
+    if (this.status !== undefined) setImmediate(report)
     else report()
   }
 

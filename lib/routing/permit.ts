@@ -36,8 +36,13 @@ export class Permit {
   #isClosed = false
   #sentAt: number | undefined
 
-  constructor(context: RoutingContext, backend: Backend, request: RoutedRequest, purpose: Purpose) {
-    const { call, workload } = request
+  constructor(
+    context: RoutingContext,
+    backend: Backend,
+    { workload, requestClass }: RoutedRequest,
+    call: Call,
+    purpose: Purpose,
+  ) {
     this.#context = context
     this.backend = backend
     this.call = call
@@ -50,7 +55,7 @@ export class Permit {
     }
     const health = workload && backend.healthFor(call)
     this.#watch = health && { health, attempt: health.start(workload, this.startedAt) }
-    this.metering = new Metering(context, backend, request)
+    this.metering = new Metering(context, backend, call, requestClass.settings.reserve > 0)
     backend.noteCaller(call.callerKey, this.startedAt)
     backend.inFlight++
     backend.counts.attempts++

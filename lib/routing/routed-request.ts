@@ -1,5 +1,7 @@
 import type { Call } from '../protocol/call.js'
+import { portableCopy } from '../protocol/portable-history.js'
 import { reasonOf, type Verdict } from '../protocol/verdict.js'
+import type { RequestObserver } from '../request-observer.js'
 import type { Affinity } from './affinity.js'
 import type { Backend } from './backend.js'
 import type { Fleet } from './fleet.js'
@@ -23,6 +25,7 @@ export interface Arrival {
   extraBytes: number
   /** Gets the request's next route whenever it leaves the queue. */
   resume: (route: Route) => void
+  observer?: RequestObserver | undefined
 }
 
 /** One request as routing sees it: where it may go, and where it has been. */
@@ -33,6 +36,7 @@ export class RoutedRequest {
   readonly isReplayable: boolean
   readonly extraBytes: number
   readonly resume: (route: Route) => void
+  readonly observer: RequestObserver | undefined
   /** Its place in the order of arrival. */
   readonly order: number
   readonly arrivedAt: number
@@ -51,8 +55,14 @@ export class RoutedRequest {
   isSpent = false
   hasWaited = false
   wasHedged = false
+  /** It may go as a copy that refers to nothing stored. */
+  isPortable = false
+  /** No backend would take it as it is, so each gets that copy. */
+  isDetached = false
+  #copy: Call | undefined
   readonly #ownerId: string | undefined
-  #metUnknownId = false
+  /** Those that didn't know an ID in it. */
+  #strangers = NONE
   #lastAsked: Backend | undefined
 
   constructor(arrival: Arrival, ownerId: string | undefined, order: number, now: number) {
@@ -62,6 +72,7 @@ export class RoutedRequest {
     this.isReplayable = arrival.isReplayable
     this.extraBytes = arrival.extraBytes
     this.resume = arrival.resume
+    this.observer = arrival.observer
     this.order = order
     this.arrivedAt = now
     this.#ownerId = ownerId
@@ -80,7 +91,7 @@ export class RoutedRequest {
     // Stored things go where they must, whether or not that backend lists the model.
     const model = isStorage ? undefined : this.call.model
     if (this.isSpent) return [new Tier([this.#lastAsked!])]
-    if (references.length === 0 && !isStorage) return selection.tiersFor(model)
+    if ((references.length === 0 && !isStorage) || this.isDetached) return selection.tiersFor(model)
 
     const alone = (backends: readonly Backend[]): Tier[] =>
       backends
@@ -88,13 +99,29 @@ export class RoutedRequest {
         .map((backend) => new Tier([backend]))
     if (references.length === 0) return alone([fleet.home])
     const owner = this.owner(fleet)
-    if (owner) return alone(isStorage ? [owner] : [owner, ...fleet.siblingsOf(owner)])
+    if (owner && isStorage) return alone([owner])
+    if (owner)
+      return [...alone([owner, ...fleet.siblingsOf(owner)]), ...(this.isPortable ? selection.tiersFor(model) : [])]
     const search = this.#searchOrder()
     return [
       ...alone(search === 'home-first' ? [fleet.home] : NONE),
       ...selection.tiersFor(model),
       ...alone(search === 'active' ? NONE : selection.drained),
     ]
+  }
+
+  /** What to send to that backend. */
+  callFor(backend: Backend, fleet: Fleet): Call {
+    const owner = this.isPortable ? this.owner(fleet) : undefined
+    const isForeign = owner !== undefined && backend !== owner && !fleet.siblingsOf(owner).includes(backend)
+    return this.isDetached || isForeign ? (this.#copy ??= portableCopy(this.call)) : this.call
+  }
+
+  /** Ends the search for its owner. Returns whether that opens any backend to it. */
+  detach(): boolean {
+    if (!this.isPortable || this.isDetached || this.#strangers.length === 0) return false
+    this.ruledOut = this.ruledOut.filter((backend) => !this.#strangers.includes(backend))
+    return (this.isDetached = true)
   }
 
   owner(fleet: Fleet): Backend | undefined {
@@ -110,7 +137,9 @@ export class RoutedRequest {
     if (verdict.kind === 'failed' || reason === 'credential') this.failedOn = [...this.failedOn, backend]
     const mayHaveCreated = this.call.mayCreate && wasSent && (reason === 'server' || reason === 'connection')
     this.isSpent = mayHaveCreated || !this.isReplayable
-    this.#metUnknownId ||= reason === 'unknown-id'
+    if (reason === 'unknown-id') this.#strangers = [...this.#strangers, backend]
+    // Not even its owner knows all of it.
+    if (reason === 'unknown-id' && backend.config.id === this.#ownerId) this.detach()
     this.#lastAsked = backend
   }
 
@@ -144,17 +173,22 @@ export class RoutedRequest {
       search,
       tried,
       scope,
+      this.isPortable,
+      this.isDetached,
     ])
   }
 
   /** It can only go where something is stored. */
   isPinned(fleet: Fleet): boolean {
-    return this.owner(fleet) !== undefined || (this.call.isStorage && this.call.references.length === 0)
+    return (
+      (this.owner(fleet) !== undefined && !this.isPortable) ||
+      (this.call.isStorage && this.call.references.length === 0)
+    )
   }
 
   // An item's ID may be one that the caller made up, and such a request is new traffic until a backend objects.
   #searchOrder(): 'home-first' | 'all' | 'active' {
     const kind = this.call.references[0]?.kind
-    return kind === 'file' ? 'home-first' : kind === 'item' && !this.#metUnknownId ? 'active' : 'all'
+    return kind === 'file' ? 'home-first' : kind === 'item' && this.#strangers.length === 0 ? 'active' : 'all'
   }
 }

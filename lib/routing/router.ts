@@ -3,6 +3,7 @@ import type { Cooldown, Settings } from '../config/settings.js'
 import type { Emit } from '../events.js'
 import type { Call } from '../protocol/call.js'
 import type { Shortage } from '../protocol/own-replies.js'
+import { isPortable } from '../protocol/portable-history.js'
 import type { StateUpdates } from '../shared-state.js'
 import type { BalancerStats } from '../stats.js'
 import type { Backend } from './backend.js'
@@ -17,7 +18,7 @@ import { Timeouts } from './health/timeouts.js'
 import { workloadOf } from './health/workload.js'
 import { isHedgeable } from './hedging.js'
 import { Owners, OWNER_TTL_MS } from './owners.js'
-import { Permit } from './permit.js'
+import { Permit, type Purpose } from './permit.js'
 import { Queue } from './queue/queue.js'
 import { RequestClass } from './request-class.js'
 import { RoutedRequest, type Arrival } from './routed-request.js'
@@ -76,7 +77,11 @@ export class Router implements RoutingContext {
     this.#queue.catchUp()
     const { call, requestClass } = arrival
     const now = this.clock.now()
-    const request = new RoutedRequest(arrival, this.#ownerOf(call, now), this.#arrivals++, now)
+    const owners = this.#ownersOf(call, now)
+    const request = new RoutedRequest(arrival, owners[0], this.#arrivals++, now)
+    request.isPortable = this.#settings.portableHistory && arrival.isReplayable && isPortable(call)
+    // Its conversation has moved before, so no backend knows all of its items.
+    request.isDetached = request.isPortable && owners.some((id) => id !== owners[0])
     request.affinity = affinityOf(call, this.#settings.affinity)
     // Hedging needs the usual times too.
     if (this.judgesHealth || requestClass.hedges) request.workload = workloadOf(call)
@@ -111,7 +116,7 @@ export class Router implements RoutingContext {
     if (!backend) return undefined
     hedges.spend()
     request.wasHedged = true
-    return new Permit(this, backend, request, 'hedge')
+    return this.#permit(backend, request, 'hedge')
   }
 
   /** Counts an unrecognised error. If it is time for a second opinion, this is the permit for it. */
@@ -123,7 +128,7 @@ export class Router implements RoutingContext {
     const backend = this.#pickSpare(request, [first.backend])
     if (!backend) return undefined
     opinions.ask()
-    return new Permit(this, backend, request, 'second-opinion')
+    return this.#permit(backend, request, 'second-opinion')
   }
 
   /** Why no backend is left. `tierCode` is the provider's code for a throttled service tier. */
@@ -185,21 +190,22 @@ export class Router implements RoutingContext {
     const tiers = request.tiers(this.#fleet)
     if (tiers.length === 0) return { kind: 'unserved', isPinned: request.isPinned(this.#fleet) }
     const decision = decide(request, tiers, this.cooldown.probeMs, mayWait, this.clock.now(), this.random)
+    if ((decision.kind !== 'send' || decision.isLastResort) && request.detach()) return this.#route(request, mayWait)
     if (decision.kind === 'throttled') request.requestClass.refused++
     if (decision.kind !== 'send') return decision
     const { backend, isLastResort } = decision
-    return { kind: 'send', permit: new Permit(this, backend, request, isLastResort ? 'last-resort' : 'normal') }
+    return { kind: 'send', permit: this.#permit(backend, request, isLastResort ? 'last-resort' : 'normal') }
+  }
+
+  #permit(backend: Backend, request: RoutedRequest, purpose: Purpose): Permit {
+    return new Permit(this, backend, request, request.callFor(backend, this.#fleet), purpose)
   }
 
   #pickSpare(request: RoutedRequest, taken: readonly Backend[]): Backend | undefined {
     return new Candidates(request, this.clock.now(), this.random).pickSpare(request.tiers(this.#fleet), new Set(taken))
   }
 
-  #ownerOf({ references }: Call, now: number): string | undefined {
-    for (const { key } of references) {
-      const id = this.#owners.find(key, now)
-      if (id !== undefined && this.#fleet.find(id)) return id
-    }
-    return undefined
+  #ownersOf({ references }: Call, now: number): string[] {
+    return references.flatMap(({ key }) => this.#owners.find(key, now) ?? []).filter((id) => this.#fleet.find(id))
   }
 }

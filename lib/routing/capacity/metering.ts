@@ -6,7 +6,6 @@ import type { Verdict } from '../../protocol/verdict.js'
 import { noRoomFor } from '../../protocol/waits.js'
 import type { Backend } from '../backend.js'
 import type { RoutingContext } from '../context.js'
-import type { RoutedRequest } from '../routed-request.js'
 import { Capacity, type Charge } from './capacity.js'
 
 /** After Azure has spilled a request over, the rest of the tier is preferred for this long. */
@@ -27,11 +26,11 @@ export class Metering {
   #charged: { capacity: Capacity; charge: Charge } | undefined
   #wasSpilledOver = false
 
-  constructor(context: RoutingContext, backend: Backend, { call, requestClass }: RoutedRequest) {
+  constructor(context: RoutingContext, backend: Backend, call: Call, hasReserve: boolean) {
     this.#context = context
     this.#backend = backend
     this.#call = call
-    this.#hasReserve = requestClass.settings.reserve > 0
+    this.#hasReserve = hasReserve
     if (context.hasReserves || backend.declaredLimit(call) || backend.find('quota', call)?.capacity) this.#charge()
   }
 

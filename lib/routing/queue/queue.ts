@@ -162,6 +162,7 @@ export class Queue {
 
   #report({ request, since }: Waiter, outcome: WaitedEvent['outcome']): void {
     const waitedMs = this.#context.clock.now() - since
+    request.observer?.onWaited(waitedMs)
     this.#context.emit('waited', { model: request.call.model, waitedMs, outcome, ...request.requestClass.label })
   }
 }
