@@ -67,8 +67,8 @@ async function balancer({ origins, failover }: Setup): Promise<Dispatcher> {
   const { LoadBalancer } = await import('../../lib/index.js')
   return new LoadBalancer({
     backends: origins.map((origin) => ({ url: `${origin}/v1`, apiKey: API_KEY })),
-    // Every backend fails half its attempts in that case, and none is to be ejected for it.
-    cooldown: failover ? { failures: 1_000_000 } : {},
+    // Every backend fails half its attempts in that case, and none is to be ejected or degraded for it.
+    ...(failover && { cooldown: { failures: 1_000_000 }, health: false }),
   })
 }
 

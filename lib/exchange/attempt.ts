@@ -2,30 +2,26 @@ import type { Duplex } from 'node:stream'
 import { errors } from 'undici'
 import type { BackendConfig } from '../config/backends.js'
 import type { Settings } from '../config/settings.js'
-import { codeOf, StreamTimeoutError, toError } from '../errors.js'
-import type { AttemptEvent } from '../events.js'
-import type { RequestObserver } from '../request-observer.js'
-import type { Call } from '../protocol/call.js'
-import type { ReplyError } from '../protocol/readers/reader.js'
+import { StreamTimeoutError, toError } from '../errors.js'
+import type { Caller, ReplyHead } from '../http/caller.js'
+import { UniversalHandler, type Controller } from '../http/handlers.js'
 import type { Secret } from '../protocol/dialect.js'
 import type { HeaderMap } from '../protocol/headers.js'
-import { IdScanner } from '../protocol/stored-ids.js'
-import { DELIVER, judgeError, judgeLateError, reasonOf, SET_ASIDE, type Verdict } from '../protocol/verdict.js'
+import type { ReplyError } from '../protocol/readers/reader.js'
 import { UsageScanner } from '../protocol/usage.js'
+import { DELIVER, SET_ASIDE, type Verdict } from '../protocol/verdict.js'
+import type { RequestObserver } from '../request-observer.js'
+import type { Permit } from '../routing/permit.js'
 import type { RequestClass } from '../routing/request-class.js'
 import type { Router } from '../routing/router.js'
-import type { Backend } from '../routing/backend.js'
-import type { Evidence } from '../routing/blame.js'
-import type { Permit } from '../routing/permit.js'
 import { addHeaders, markPortable } from './added-headers.js'
-import type { Caller, ReplyHead } from '../http/caller.js'
-import { assess, errorCodeOf } from './assess.js'
-import { ConnectionLosses, latestConnection, type ConnectionUse } from '../http/connections.js'
+import { Assessment } from './assessment.js'
+import { attemptEvent } from './attempt-event.js'
 import { obtainSecret } from './credential.js'
-import { UniversalHandler, type Controller } from '../http/handlers.js'
-import { holdFor, type Hold } from './hold.js'
+import { holdFor } from './hold.js'
 import type { Incoming } from './incoming.js'
 import { outgoing } from './outgoing.js'
+import { OwnedIds } from './owned-ids.js'
 import type { Lease, Transport } from './pools.js'
 import { Reply, type ReplyListener, type Scanner } from './reply.js'
 
@@ -33,8 +29,6 @@ import { Reply, type ReplyListener, type Scanner } from './reply.js'
 const FALLBACK_BODY_MS = 10_000
 // One for all, since nobody sees it and a stack trace is dear.
 const ABANDONED = new errors.RequestAbortedError('The balancer has given up this attempt')
-
-const lossesByBackend = new WeakMap<Backend, ConnectionLosses>()
 
 /** What the attempts of one request share. */
 export interface AttemptContext {
@@ -59,9 +53,8 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   wasSent = false
   /** Set once it is recorded, which for an answer is at its end. */
   verdict: Verdict | undefined
-  readonly evidence: Evidence = {}
+  readonly assessment: Assessment
   readonly #context: AttemptContext
-  readonly #call: Call
   readonly #backend: BackendConfig
   readonly #number: number
   readonly #onVerdict: OnVerdict
@@ -70,16 +63,10 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   #reply: Reply | undefined
   /** What it ended in, if there is no reply to show. */
   #error: Error | undefined
-  #sentHeaders: HeaderMap = {}
-  readonly #connection: ConnectionUse = { atDispatch: undefined, atStart: undefined }
-  /** What was found while its reply was held. */
-  #found: { error: ReplyError; verdict: Verdict } | undefined
   #firstOutputMs: number | undefined
   #timer: NodeJS.Timeout | undefined
   #cancelCredential: (() => void) | undefined
-  /** The IDs in its reply, until it is clear that the caller gets them. */
-  #unclaimedIds: string[] | undefined = []
-  #hold: Hold | undefined
+  #ids: OwnedIds | undefined
   #usage: UsageScanner | undefined
   #isRecorded = false
   #isOver = false
@@ -89,7 +76,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     super()
     this.permit = permit
     this.#context = context
-    this.#call = permit.call
+    this.assessment = new Assessment(permit, context.settings.cooldown)
     this.#backend = permit.backend.config
     this.#number = number
     this.#onVerdict = onVerdict
@@ -102,7 +89,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
 
   /** Its reply is an answer, as far as it was read. */
   get isAnswer(): boolean {
-    return this.#reply !== undefined && !this.#found && this.evidence.status! < 300
+    return this.#reply !== undefined && this.assessment.isSuccess && !this.assessment.found
   }
 
   send(): void {
@@ -111,7 +98,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     } catch (error) {
       return this.#fail(toError(error))
     }
-    if (this.#call.fields.stream) this.#expectOutput()
+    if (this.permit.call.fields.stream) this.#expectOutput()
     const { credential } = this.#backend.access
     if (!credential || 'value' in credential) return this.#dispatch(credential)
     this.#cancelCredential = obtainSecret(
@@ -129,16 +116,14 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     if (this.#isRecorded && !this.#reply.isOver) {
       this.#setTimer(FALLBACK_BODY_MS, () => new errors.BodyTimeoutError('The body of an error reply did not end'))
     }
-    const ids = this.#unclaimedIds ?? []
-    this.#unclaimedIds = undefined
-    for (const id of ids) this.#learnOwner(id)
-    const { head } = this.#reply
+    this.#ids?.onDelivery()
+    const { head, hold } = this.#reply
+    const { found } = this.assessment
     // As a 200, it would pass for an answer. A streamed call would even end in silence.
-    if (this.#found?.error.isDisguised && (this.#isRecorded || this.#hold!.isStream)) {
-      Object.assign(head, { status: this.#found.error.status, statusText: undefined })
-    }
-    if (this.#call !== this.#context.incoming.call) markPortable(head)
-    this.#reply.forward(caller, addHeaders(head, this.#backend.name, attempts))
+    if (found?.isDisguised && (this.#isRecorded || hold.isStream))
+      Object.assign(head, { status: found.status, statusText: undefined })
+    if (this.permit.call !== this.#context.incoming.call) markPortable(head)
+    this.#reply.forward(caller, addHeaders(head, this.#backend, attempts))
   }
 
   /** Ends it without delivering its unrecognised error, which it keeps. */
@@ -149,7 +134,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   /** Stops all work. If there has been no verdict, none is recorded. */
   abandon(): void {
     // The SDK aborts a stream as soon as it has read an error in it.
-    const late = this.#isRecorded ? undefined : this.#lateVerdict()
+    const late = this.#isRecorded ? undefined : this.assessment.ofDeliveredReply(this.#lateError)
     this.#record(late?.kind === 'failed' ? late : undefined)
     this.#reply?.drop()
     if (this.#isOver) return
@@ -166,35 +151,35 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     if (this.#isOver) return controller.abort(ABANDONED)
     this.#controller = controller
     this.wasSent = true
-    this.#connection.atStart = latestConnection(this.#backend.origin)
+    this.assessment.onConnection()
     this.permit.sent()
   }
 
   override onRequestUpgrade(controller: Controller, status: number, headers: HeaderMap, socket: Duplex): void {
     if (this.#isOver) return void socket.destroy()
-    this.evidence.status = status
+    this.assessment.onHead(status, headers)
     this.#cleanUp()
     this.#record(DELIVER)
     const head = headOf(controller, status, headers, undefined)
-    this.#context.caller.upgrade(addHeaders(head, this.#backend.name, this.#number), socket)
+    this.#context.caller.upgrade(addHeaders(head, this.#backend, this.#number), socket)
   }
 
   onResponseStart(controller: Controller, status: number, headers: HeaderMap, statusText?: string): void {
     if (this.#isOver || status < 200) return
     const { stream } = this.#context.requestClass.settings
-    const call = this.#call
-    this.evidence.status = status
+    const call = this.permit.call
+    this.assessment.onHead(status, headers)
     this.permit.metering.onHead(status, headers)
 
     const head = headOf(controller, status, headers, statusText)
     const hold = holdFor(call, head, stream, this.#context.settings.maxReplayBytes)
     this.#reply = new Reply(head, hold, controller, this)
-    this.#hold = hold
     if (hold.isStream) this.#expectOutput()
     else clearTimeout(this.#timer)
     const scanners: Scanner[] = []
-    if (call.issuesIds && status < 300) scanners.push(new IdScanner((id) => this.#learnOwner(id)))
-    if (call.isInference && status < 300) scanners.push((this.#usage = new UsageScanner()))
+    if (call.issuesIds || call.references.length > 0) this.#ids = new OwnedIds(this.#context.router, this.permit)
+    if (call.issuesIds && status < 300) scanners.push(this.#ids!.scanner)
+    if (call.isInference && status < 300) scanners.push((this.#usage = new UsageScanner(hold.isStream)))
     this.#reply.open(stream, scanners)
   }
 
@@ -215,12 +200,9 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   }
 
   onRead(found: ReplyError | undefined): void {
-    let verdict = found ? this.#assess(found) : DELIVER
-    if (found) this.#found = { error: found, verdict }
+    const verdict = this.assessment.ofHeldReply(found)
     if (found) clearTimeout(this.#timer)
-    else if (!this.#hold!.reader && this.evidence.status! < 300) this.#answered()
-    // The first attempt may yet answer.
-    if (verdict.kind === 'deliver' && verdict.isUnrecognised && this.permit.purpose === 'hedge') verdict = SET_ASIDE
+    else if (!this.#reply!.hold.reader && this.assessment.isSuccess) this.#answered()
     if (verdict.kind !== 'deliver') this.#record(verdict)
     this.#onVerdict(this, verdict)
   }
@@ -228,7 +210,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   onOutput(): void {
     if (this.#isRecorded) return
     clearTimeout(this.#timer)
-    if (this.#hold!.isStream) this.#firstOutputMs ??= this.#context.router.clock.now() - this.permit.startedAt
+    if (this.#reply!.hold.isStream) this.#firstOutputMs ??= this.#context.router.clock.now() - this.permit.startedAt
     this.#answered()
     this.#context.onOutput(this)
   }
@@ -236,39 +218,22 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   onOver(error: Error | undefined): void {
     if (error && this.#reply?.isHolding) return this.#fail(error)
     this.#cleanUp()
-    if (!error) lossesByBackend.get(this.permit.backend)?.onReply()
-    if (this.#isRecorded) return
-    this.#record(error ? this.#judgeError(error) : (this.#found?.verdict ?? this.#lateVerdict() ?? DELIVER), error)
+    if (!error) this.assessment.onWholeReply()
+    if (!this.#isRecorded)
+      this.#record(error ? this.assessment.ofError(error) : this.assessment.ofDeliveredReply(this.#lateError))
   }
 
-  #assess(found: ReplyError): Verdict {
-    this.evidence.errorCode = errorCodeOf(found.error, this.#sentHeaders, this.#backend)
-    return assess(found, this.#reply!.head.headers, this.#call, this.#backend, this.#context.settings.cooldown)
-  }
-
-  // The errors in a stream that is replayed with GET are history.
-  #lateVerdict(): Verdict | undefined {
-    const isNews = !this.#found && this.#call.method === 'POST' && this.evidence.status! < 300
-    const found = isNews ? this.#reply?.error() : undefined
-    return found && judgeLateError(this.#assess(found), found.error)
-  }
-
-  #judgeError(error: Error): Verdict | undefined {
-    const verdict = judgeError(error)
-    if (verdict?.kind !== 'failed') return verdict
-    const { backend } = this.permit
-    if (!lossesByBackend.has(backend)) lossesByBackend.set(backend, new ConnectionLosses())
-    return lossesByBackend.get(backend)!.isRepeat(error, this.#connection) ? { ...verdict, extent: 'attempt' } : verdict
+  get #lateError(): ReplyError | undefined {
+    return this.assessment.isSuccess ? this.#reply?.error() : undefined
   }
 
   #dispatch(secret: Secret | undefined): void {
     // One token refresh can hold up many requests, which would all arrive after another's 429.
     if (this.permit.isStale) return this.#withdraw()
-    const model = this.permit.backend.nameOf(this.#call.model)
+    const model = this.permit.backend.nameOf(this.permit.call.model)
     try {
-      const options = outgoing(this.#context.incoming, this.#call, this.#backend, model, secret)
-      this.#sentHeaders = options.headers as HeaderMap
-      this.#connection.atDispatch = latestConnection(this.#backend.origin)
+      const options = outgoing(this.#context.incoming, this.permit.call, this.#backend, model, secret)
+      this.assessment.onDispatch(options.headers as HeaderMap)
       this.#lease!.dispatcher.dispatch(options, this)
     } catch (error) {
       if (!this.#isOver) this.#fail(toError(error))
@@ -276,14 +241,8 @@ export class Attempt extends UniversalHandler implements ReplyListener {
   }
 
   #answered(): void {
-    // It knew these IDs, so the next call needs no search. An item's ID might have passed anywhere.
-    for (const { key, kind } of this.#call.references) if (kind !== 'item') this.#learnOwner(key)
+    this.#ids?.onAnswer()
     this.permit.answered()
-  }
-
-  #learnOwner(id: string): void {
-    if (this.#unclaimedIds) this.#unclaimedIds.push(id)
-    else this.#context.router.learnOwner(id, this.permit.backend)
   }
 
   #withdraw(): void {
@@ -314,8 +273,8 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     this.#reply?.drop()
     this.#reply = undefined
     this.#error = error
-    const verdict = this.#judgeError(error)
-    this.#record(verdict, error)
+    const verdict = this.assessment.ofError(error)
+    this.#record(verdict)
     this.#onVerdict(this, verdict ?? DELIVER)
   }
 
@@ -327,32 +286,23 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     this.#lease = undefined
   }
 
-  #record(verdict: Verdict | undefined, error?: Error): void {
+  #record(verdict: Verdict | undefined): void {
     if (this.#isRecorded) return
     this.#isRecorded = true
     this.verdict = verdict
-    const { router } = this.#context
-    const { evidence, permit } = this
-    evidence.code = codeOf(error)
+    const { router, observer, requestClass } = this.#context
+    const { permit, assessment } = this
     const usage = this.#usage?.usage
-    permit.close(verdict, evidence, this.#usage && { usage, outputBySize: this.#usage.outputBySize })
-    const event: AttemptEvent = {
-      backend: this.#backend.name,
-      model: this.#call.model,
-      attempt: this.#number,
-      verdict: verdict?.kind ?? 'aborted',
-      reason: reasonOf(verdict),
-      status: this.evidence.status,
-      code: evidence.code,
-      ...(evidence.errorCode && { errorCode: evidence.errorCode }),
-      durationMs: router.clock.now() - this.permit.startedAt,
+    permit.close(verdict, assessment, this.#usage && { usage, outputBySize: this.#usage.outputBySize })
+    const event = attemptEvent(permit, assessment, {
+      number: this.#number,
+      verdict,
+      durationMs: router.clock.now() - permit.startedAt,
       firstOutputMs: this.#firstOutputMs,
-      ...(this.permit.purpose === 'hedge' && { hedge: true }),
-      ...(permit.purpose === 'second-opinion' && { secondOpinion: true }),
-      ...(usage && { usage }),
-      ...this.#context.requestClass.label,
-    }
-    this.#context.observer?.onAttempt(event, this.#backend)
+      usage,
+      className: requestClass.label.class,
+    })
+    observer?.onAttempt(event, this.#backend)
     router.emit('attempt', event)
   }
 }

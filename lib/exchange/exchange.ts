@@ -171,7 +171,7 @@ export class Exchange implements AttemptContext, ReplySource {
       clearTimeout(this.#hedgeTimer)
       if (verdict?.kind !== 'deliver') this.#running = this.#running.filter((other) => other !== attempt)
       if (!verdict) this.#attemptCount--
-      this.#errorCode = attempt.evidence.errorCode ?? this.#errorCode
+      this.#errorCode = attempt.assessment.errorCode ?? this.#errorCode
       onVerdict(attempt, verdict)
     })
     this.#running = [...this.#running, attempt]
@@ -191,7 +191,7 @@ export class Exchange implements AttemptContext, ReplySource {
     if (this.caller.done) return permit.cancel()
     this.#attempt(permit, (second, verdict) => {
       const isAnswered = verdict?.kind === 'deliver' && second.isAnswer
-      if (verdict?.kind === 'deliver') first.permit.settleOpinion(isAnswered, first.evidence)
+      if (verdict?.kind === 'deliver') first.permit.settleOpinion(isAnswered, first.assessment)
       if (isAnswered) return this.#deliver(second)
       if (verdict?.kind === 'deliver') second.setAside()
       second.abandon()

@@ -28,9 +28,9 @@ export interface ReplyListener {
 /** One backend's reply on its way to the caller. It drives the reader, and keeps the held bytes and the timers. */
 export class Reply implements TapSink {
   readonly head: ReplyHead
+  readonly hold: Hold
   /** No more of it will come. */
   isOver = false
-  readonly #hold: Hold
   readonly #controller: Controller
   readonly #listener: ReplyListener
   #phase: 'holding' | 'read' | 'forwarding' | 'dropped' = 'holding'
@@ -48,7 +48,7 @@ export class Reply implements TapSink {
 
   constructor(head: ReplyHead, hold: Hold, controller: Controller, listener: ReplyListener) {
     this.head = head
-    this.#hold = hold
+    this.hold = hold
     this.#reader = hold.reader
     this.#controller = controller
     this.#listener = listener
@@ -60,12 +60,12 @@ export class Reply implements TapSink {
 
   /** The error that has been found in it, before the hold ended or after. */
   error(): ReplyError | undefined {
-    return this.#hold.reader?.error()
+    return this.hold.reader?.error()
   }
 
   /** `scanners` are shown the body before the caller is, so that a follow-up call finds an ID's owner known. */
   open({ firstOutputTimeoutMs, idleTimeoutMs }: StreamSettings, scanners: readonly Scanner[]): void {
-    const { isStream, maxBytes, maxMs } = this.#hold
+    const { isStream, maxBytes, maxMs } = this.hold
     this.#scanners = scanners
     const codings = this.#reader || scanners.length > 0 ? codingsOf(this.head.headers) : []
     if (codings.length > 0) this.#tap = new DecodingTap(codings.join(), this)
@@ -132,7 +132,7 @@ export class Reply implements TapSink {
     if (this.#caller) return this.#caller.write(chunk)
     this.#held.push(chunk)
     this.#heldBytes += chunk.length
-    if (this.#heldBytes > this.#hold.maxBytes) this.#endHold()
+    if (this.#heldBytes > this.hold.maxBytes) this.#endHold()
   }
 
   onUnreadable(): void {
@@ -193,7 +193,7 @@ export class Reply implements TapSink {
     // What is no stream at all would end a streamed call in silence, unless it can still be given an error's status.
     const isCut =
       reading.isCut ||
-      (this.#hold.isStream && !this.isHolding && this.head.status < 300 && reading.hasError && !reading.isStream)
+      (this.hold.isStream && !this.isHolding && this.head.status < 300 && reading.hasError && !reading.isStream)
     const error = broken ?? (isCut ? new StreamCutError(CUT) : undefined)
     // An error that was read says more than the break that followed it.
     if (!error || reading.hasError || reading.isConclusive) {

@@ -26,6 +26,8 @@ export interface Call {
   isInference: boolean
   /** A digest of the caller's credential. */
   callerKey: string | undefined
+  /** Two calls with the same one are alike in model, key, operation and service tier. It keeps no body alive. */
+  scopeKey: object
   /** The SDK has tried it before. */
   isRetry: boolean
 }
@@ -55,6 +57,8 @@ export function describeCall(
   const model = path.operation.startsWith('fine_tuning/')
     ? undefined
     : (path.deployment ?? fields.model ?? modelInQuery(path))
+  const meteredModel = isStorage && !STORAGE_THAT_RUNS.test(path.operation) ? undefined : model
+  const callerKey = callerKeyOf(headers, path.query)
   return {
     method,
     path,
@@ -62,17 +66,26 @@ export function describeCall(
     content,
     fields,
     model,
-    meteredModel: isStorage && !STORAGE_THAT_RUNS.test(path.operation) ? undefined : model,
+    meteredModel,
     references,
     isStorage,
     mayCreate: isStorage && method === 'POST',
     isInference: path.operation === 'realtime' || (method === 'POST' && INFERENCE_OPERATIONS.has(path.operation)),
-    callerKey: callerKeyOf(headers, path.query),
+    callerKey,
+    scopeKey: scopeKeyOf(meteredModel, callerKey, path.operation, fields.serviceTier),
     isRetry: (firstValue(headers, 'x-stainless-retry-count') ?? '0') !== '0',
     issuesIds:
       collection !== undefined &&
       (path.operation === 'chat/completions' ? fields.store : !path.operation.endsWith('/content')),
   }
+}
+
+let latestScopeKey: (string | undefined)[] = []
+
+// Calls mostly come in runs of the same kind, so that comparing with the one before is enough.
+function scopeKeyOf(...parts: (string | undefined)[]): object {
+  if (parts.some((part, index) => part !== latestScopeKey[index])) latestScopeKey = parts
+  return latestScopeKey
 }
 
 const STRENGTH = { response: 0, file: 1, item: 2 }

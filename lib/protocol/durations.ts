@@ -2,6 +2,7 @@ const UNIT_MS: Readonly<Record<string, number>> = { ms: 1, mil: 1, s: 1000, m: 6
 const AMOUNT =
   /[\s,]{0,4}(?:and )?(\d{1,12}(?:\.\d{1,12})?) ?(ms|msecs?|milliseconds?|s|secs?|seconds?|m|mins?|minutes?|h|hrs?|hours?|d|days?)(?![a-z])(?:\(s\))?/iy
 const CLOCK = /^(?:(\d{1,4})\.)?(\d\d?):(\d\d):(\d\d)/
+const WHOLE_AMOUNT = /^\d{1,12}(?:m?s)?$/
 const NUMBER = /^\d+(?:\.\d+)?$|^\.\d+$/
 
 /** Milliseconds in the duration that `text` starts with: `44ms`, `2m59.56s`, `2 minutes and 5 seconds`, `00:02:05`. */
@@ -22,8 +23,12 @@ export function leadingDuration(text: string): number | undefined {
 
 /** A header's duration, where a bare number counts in `bareUnitMs`. */
 export function headerDuration(value: string | undefined, bareUnitMs: number): number | undefined {
+  if (value === undefined) return undefined
+  // Nearly every reply has one of these.
+  if (WHOLE_AMOUNT.test(value))
+    return usable(parseInt(value) * (value.endsWith('ms') ? 1 : value.endsWith('s') ? 1000 : bareUnitMs))
   // A proxy may have joined a repeated header.
-  const text = value?.split(',', 1)[0]?.trim() ?? ''
+  const text = value.split(',', 1)[0]!.trim()
   return NUMBER.test(text) ? usable(Number(text) * bareUnitMs) : leadingDuration(text)
 }
 

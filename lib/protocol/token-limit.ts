@@ -16,18 +16,23 @@ export interface TokenLimit {
 export function readTokenLimit(headers: HeaderMap): TokenLimit | undefined {
   const limit = Number(firstValue(headers, 'x-ratelimit-limit-tokens'))
   if (!(limit > 0 && limit < Infinity)) return undefined
-  const count = (name: string): number => Number(firstValue(headers, name) || NaN)
   // OpenAI's projects can have a lower limit than their organisation.
-  const known = [count('x-ratelimit-remaining-tokens'), count('x-ratelimit-remaining-project-tokens')].filter(
-    Number.isFinite,
+  const remaining = Math.min(
+    countIn(headers, 'x-ratelimit-remaining-tokens'),
+    countIn(headers, 'x-ratelimit-remaining-project-tokens'),
   )
-  if (known.length === 0) return undefined
+  if (remaining === Infinity) return undefined
   return {
     limit,
-    remaining: Math.max(-limit, Math.min(limit, ...known)),
+    remaining: Math.max(-limit, Math.min(limit, remaining)),
     resetMs: headerDuration(firstValue(headers, 'x-ratelimit-reset-tokens'), 1000),
     renewalMs: headerDuration(firstValue(headers, 'x-ratelimit-renewalperiod-tokens'), 1000),
   }
+}
+
+function countIn(headers: HeaderMap, name: string): number {
+  const count = Number(firstValue(headers, name) || NaN)
+  return Number.isNaN(count) ? Infinity : count
 }
 
 /** Azure itself sent the request on to another deployment, whose limits the other headers are about. */

@@ -12,8 +12,8 @@ import { modelOn, ownTierOf, qualifierOf, scopeOf, type Level, type Scope } from
 
 const LEVELS: readonly Level[] = ['backend', 'account', 'deployment', 'quota', 'operation']
 
-/** The states that hold for calls with these four. */
-interface Lookup extends Record<'model' | 'callerKey' | 'operation' | 'serviceTier', string | undefined> {
+interface Lookup {
+  scopeKey: object
   byLevel: Partial<Record<Level, ScopeState>>
   all: readonly ScopeState[]
 }
@@ -94,7 +94,7 @@ export class Backend {
 
   hasRoom(call: Call, now: number): boolean {
     const quota = this.find('quota', call)
-    return !quota || (now >= quota.noRoomUntil && (quota.capacity?.room(now) ?? 1) > 0)
+    return !quota || (now >= quota.noRoomUntil && !quota.capacity?.seemsFull(now))
   }
 
   /** All remembered states that hold for the call, the widest first. */
@@ -166,28 +166,15 @@ export class Backend {
   }
 
   #lookUp(call: Call): Lookup {
-    const {
-      meteredModel: model,
-      callerKey,
-      path: { operation },
-      fields: { serviceTier },
-    } = call
     const latest = this.#latest
-    if (
-      latest &&
-      latest.model === model &&
-      latest.callerKey === callerKey &&
-      latest.operation === operation &&
-      latest.serviceTier === serviceTier
-    )
-      return latest
+    if (latest?.scopeKey === call.scopeKey) return latest
     const byLevel: Lookup['byLevel'] = {}
     const all: ScopeState[] = []
     for (const level of LEVELS) {
       const state = (byLevel[level] = this.#at(scopeOf(level, call, this.config)))
       if (state && !all.includes(state)) all.push(state)
     }
-    return (this.#latest = { model, callerKey, operation, serviceTier, byLevel, all })
+    return (this.#latest = { scopeKey: call.scopeKey, byLevel, all })
   }
 
   get #allStates(): ScopeState[] {

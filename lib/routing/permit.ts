@@ -71,8 +71,8 @@ export class Permit {
 
   /** The backend has been throttled since the permit was issued. */
   get isStale(): boolean {
-    const now = this.#context.clock.now()
-    return this.backend.statesOf(this.call).some(({ breaker }) => now < breaker.throttledUntil)
+    const { clock } = this.#context
+    return this.backend.statesOf(this.call).some(({ breaker }) => clock.now() < breaker.throttledUntil)
   }
 
   /** What to call if the attempt turns out to have timed out. It keeps no more alive than it needs. */
@@ -84,9 +84,10 @@ export class Permit {
   /** Hands it back unused. */
   cancel(): void {
     this.backend.counts.attempts--
-    this.#observe('refused')
-    this.metering.onEnd(undefined, undefined, false)
-    this.#release()
+    const now = this.#context.clock.now()
+    this.#observe('refused', now)
+    this.metering.onEnd(undefined, undefined, false, now)
+    this.#release(now)
   }
 
   /** The request is on a connection. Only now does a probe's time start, so a host that never answers can't pass. */
@@ -106,9 +107,10 @@ export class Permit {
     if (backend.forbidden.size > 0) backend.forbidden.clear()
     const operation = backend.find('operation', this.call)
     if (operation) operation.opinions = undefined
-    this.metering.onOutput()
+    const now = this.#context.clock.now()
+    this.metering.onOutput(now)
     this.#context.onChange()
-    if (this.awaitsOutput) this.#observe('answering')
+    if (this.awaitsOutput) this.#observe('answering', now)
     for (const slot of this.#slots) this.#prove(slot)
   }
 
@@ -117,10 +119,11 @@ export class Permit {
     if (this.#isClosed) return
     this.#isClosed = true
     this.backend.counts[verdict ? COUNTERS[verdict.kind] : 'aborted']++
-    this.metering.onEnd(verdict, consumption, this.#sentAt !== undefined)
+    const now = this.#context.clock.now()
+    this.metering.onEnd(verdict, consumption, this.#sentAt !== undefined, now)
     if (verdict) this.#record(verdict, evidence)
-    this.#observe(outcomeOf(verdict, this.purpose))
-    this.#release()
+    this.#observe(outcomeOf(verdict, this.purpose), now)
+    this.#release(now)
   }
 
   /** Takes the second opinion on its unrecognised error: whether another backend answered the same request. */
@@ -157,8 +160,8 @@ export class Permit {
     }
   }
 
-  #observe(outcome: Exclude<Observation['outcome'], 'waiting'>): void {
-    this.#watch?.health.record(this.#watch.attempt, outcome)
+  #observe(outcome: Exclude<Observation['outcome'], 'waiting'>, now: number): void {
+    this.#watch?.health.record(this.#watch.attempt, outcome, now)
   }
 
   #prove(slot: RampSlot): void {
@@ -173,10 +176,10 @@ export class Permit {
     if (hasRecovered) this.#context.emit('recovered', place(this.backend, state.scope))
   }
 
-  #release(): void {
+  #release(now: number): void {
     this.backend.inFlight--
     for (const slot of this.#slots) this.#endProbe(slot, false)
-    this.backend.tidy(this.call, this.#context.clock.now())
+    this.backend.tidy(this.call, now)
     this.#context.onChange()
   }
 }

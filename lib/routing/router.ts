@@ -205,7 +205,7 @@ export class Router implements RoutingContext {
     return new Candidates(request, this.clock.now(), this.random).pickSpare(request.tiers(this.#fleet), new Set(taken))
   }
 
-  #ownersOf({ references }: Call, now: number): string[] {
+  #ownersOf({ references }: Call, now: number): readonly string[] {
     return references.flatMap(({ key }) => this.#owners.find(key, now) ?? []).filter((id) => this.#fleet.find(id))
   }
 }

@@ -56,7 +56,7 @@ t.test('usage is found however the reply is split', async (t) => {
     [JSON.stringify({ choices: [quoted], usage: { type: 'duration', seconds: 3 } }), undefined],
   ]) {
     for (const size of [1, 7, 100, Infinity]) {
-      const scanner = new UsageScanner()
+      const scanner = new UsageScanner(text.startsWith('data'))
       for (let at = 0; at < text.length; at += size) scanner.feed(Buffer.from(text.slice(at, at + size)))
       t.same(scanner.usage, expected)
     }

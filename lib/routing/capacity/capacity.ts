@@ -1,7 +1,7 @@
 import type { Call } from '../../protocol/call.js'
 import type { TokenLimit } from '../../protocol/token-limit.js'
 import type { Usage } from '../../protocol/usage.js'
-import { DrainRate } from './drain-rate.js'
+import { InferredLimit } from './inferred-limit.js'
 import { Ledger } from './ledger.js'
 import { Pacer } from './pacer.js'
 import { RequestCost } from './request-cost.js'
@@ -15,16 +15,10 @@ const MAX_MARGIN = 0.1
 const AT_EASE = 0.5
 /** With this much, it may have been idle. */
 const NEARLY_FULL = 0.8
-/** A limit that is in use and never met is taken to have doubled after this long: if it is only a guess, sooner. */
-const DOUBLING_MS = { known: 20 * MINUTE_MS, guessed: 3 * MINUTE_MS }
-const MAX_GROWTH = 10
-/** In requests. A minute's ledger can hold twice a bucket's rate. */
-const MAX_OVERDRAFT = 3
-const UNSTEADY_MS = 10 * MINUTE_MS
 const RECHECK_MS = 1000
 /** A window gives room back in lumps, so a long wait for it is less of a sign that the estimate is wrong. */
 const WINDOW_PATIENCE = 4
-/** Headers this much older than the latest request are no longer sent. */
+/** Headers this old are no longer relied on. */
 const HEADERS_LAST_MS = 10 * MINUTE_MS
 
 /** One request's tokens, and how the counts stood when it was sent. */
@@ -45,25 +39,19 @@ export class Capacity {
   readonly #cost = new RequestCost()
   readonly #pacer = new Pacer()
   readonly #slowStart = new SlowStart()
-  readonly #drain = new DrainRate()
   readonly #unreservedUse = new Ledger()
   readonly #declared: number | undefined
-  /** Tokens a millisecond, going by all that it has accepted. */
-  #guessed: number | undefined
-  #headers: { at: number; refill: Refill | undefined } | undefined
-  /** Without headers, it paces only from a 429 until the shortage is over. */
-  #isShort = false
-  #wasIdle = true
-  #unsteadyUntil = -Infinity
+  #inferred: InferredLimit
+  #headersAt: number | undefined
+  #refill: Refill | undefined
   #rejectedAt = -Infinity
-  /** How long it has been busy without meeting its limit. */
-  #untestedMs = 0
   #sent = 0
   #requests = 0
 
   constructor(tokensPerMinute: number | undefined, now: number) {
     this.#counter = new TokenCounter(now)
-    this.#declared = tokensPerMinute && tokensPerMinute / MINUTE_MS
+    this.#declared = tokensPerMinute
+    this.#inferred = new InferredLimit(tokensPerMinute)
     this.#applyRate()
     this.#counter.room = this.#counter.limit
   }
@@ -79,11 +67,16 @@ export class Capacity {
     return this.#counter.limit > 0 ? this.#counter.room : undefined
   }
 
+  /** A guess at the limit is good enough for a reserve, but not to upset the weights of a tier. */
+  seemsFull(now: number): boolean {
+    return (this.room(now) ?? 1) <= 0 && (this.#hasHeaders || !this.#inferred.isGuess)
+  }
+
   /** Until when a request had better wait or go elsewhere. It may be sent all the same. */
   pacedUntil(hasReserve: boolean, now: number): number {
     this.#advance(now)
     if (hasReserve && this.#counter.limit === 0) return this.#slowStart.isFull ? Infinity : -Infinity
-    if (!this.#headers && !this.#isShort) return -Infinity
+    if (!this.#paces) return -Infinity
     return Math.min(this.#counter.hasRoomAt(this.#margin), this.#pacer.testAt)
   }
 
@@ -117,22 +110,31 @@ export class Capacity {
         now,
       )
       // It goes against the estimate, and unless it is rejected, there was room.
-      if (this.#isShort || this.#headers) counter.room = Math.max(0, roomBefore)
+      if (this.#paces) counter.room = Math.max(0, roomBefore)
     }
     counter.charge(tokens, now)
-    const before = { sentBefore: this.#sent, requestsBefore: this.#requests++, roomBefore }
+    const [sentBefore, requestsBefore] = [this.#sent, this.#requests++]
     this.#sent += tokens
-    return { at: now, hasReserve, tokens, netAfter: counter.net, isDecided: false, ...before }
+    return {
+      at: now,
+      hasReserve,
+      tokens,
+      sentBefore,
+      requestsBefore,
+      roomBefore,
+      netAfter: counter.net,
+      isDecided: false,
+    }
   }
 
   /** Headers tell how things stood when their request arrived, which for an unstreamed answer is long ago. */
   onHeaders(stated: TokenLimit, charge: Charge, wasAccepted: boolean, now: number): void {
-    if (this.#headers && charge.at < this.#headers.at) return
+    if (charge.at < (this.#headersAt ?? -Infinity)) return
     this.#advance(now)
     const counter = this.#counter
-    const refill = wasAccepted ? refillOf(stated, this.#headers?.refill) : this.#headers?.refill
-    this.#headers = { at: charge.at, refill }
-    counter.refill = refill ?? 'steady'
+    if (wasAccepted) this.#refill = refillOf(stated, this.#refill)
+    this.#headersAt = charge.at
+    counter.refill = this.#refill ?? 'steady'
     counter.limit = stated.limit
     counter.perMs = stated.limit / (stated.renewalMs ?? MINUTE_MS)
     counter.resetAt = counter.refill === 'steady' ? Infinity : charge.at + (stated.resetMs ?? MINUTE_MS)
@@ -145,13 +147,12 @@ export class Capacity {
     if (charge.isDecided) return
     this.#decide(charge, true)
     const counter = this.#counter
-    const isBeyondLimit = !this.#headers && !this.#isShort && counter.limit > 0 && charge.roomBefore < 0
+    const isBeyondLimit = !this.#paces && counter.limit > 0 && charge.roomBefore < 0
     if (!isBeyondLimit || charge.at < this.#rejectedAt) return
     // It took a request with no room left, so its limit is higher.
     this.#advance(now)
     const excess = Math.max(0, Math.min(charge.tokens, -counter.room))
-    this.#guessed = (counter.limit + excess) / MINUTE_MS
-    this.#drain.learned = undefined
+    this.#inferred.raise(counter.limit + excess)
     this.#applyRate()
     counter.room += excess
   }
@@ -164,7 +165,7 @@ export class Capacity {
   /** The answer has ended. A limit with headers keeps its first charge, and a PTU corrects it. */
   onUsed(charge: Charge, call: Call, usage: Usage | undefined, outputBySize: number, now: number): void {
     const tokens = this.#cost.actual(call, usage, outputBySize)
-    if (!this.#headers) this.#recharge(charge, tokens, now)
+    if (!this.#hasHeaders) this.#recharge(charge, tokens, now)
   }
 
   /** The request ran on none of this quota. */
@@ -185,11 +186,19 @@ export class Capacity {
     if (!isNews) return
     this.#rejectedAt = now
     this.#pacer.reset(fullAt)
-    if (charge && !this.#headers) this.#learn(charge, fullAt)
+    if (charge && !this.#hasHeaders) this.#learn(charge, waitMs)
     if (counter.refill !== 'steady' || counter.limit === 0) return
     const sentSince = charge ? this.#sent - charge.sentBefore : 0
     const room = (now - fullAt) * counter.perMs - sentSince
-    counter.room = this.#headers ? Math.min(counter.room, room) : room
+    counter.room = this.#hasHeaders ? Math.min(counter.room, room) : room
+  }
+
+  get #hasHeaders(): boolean {
+    return this.#headersAt !== undefined
+  }
+
+  get #paces(): boolean {
+    return this.#hasHeaders || this.#inferred.isShort
   }
 
   get #margin(): number {
@@ -199,21 +208,16 @@ export class Capacity {
     return Math.min(tokens, MAX_MARGIN * limit)
   }
 
-  #learn({ at, sentBefore, requestsBefore, roomBefore }: Charge, fullAt: number): void {
-    const counter = this.#counter
-    const assumed = this.#drain.learned ?? this.#declared
-    const isSurprise = assumed !== undefined && roomBefore > 2 * MAX_MARGIN * counter.limit
-    const pressure = this.#wasIdle ? 'idle' : isSurprise ? 'surprise' : 'busy'
-    this.#drain.add({ at: fullAt, tokens: sentBefore, requests: requestsBefore }, assumed, pressure)
-    // With nothing better to go by, the limit is what it has accepted in the last minute.
-    if (assumed === undefined && counter.ledger.total > 0) this.#guessed = counter.ledger.total / MINUTE_MS
-    // A bucket is never overdrawn by more than a request, so a long wait shows a limit that no steady rate describes.
-    const overdraft = ((fullAt - at) * counter.ledger.total) / MINUTE_MS
-    if (!this.#declared && overdraft > MAX_OVERDRAFT * this.#cost.largest) this.#unsteadyUntil = at + UNSTEADY_MS
-    const isSteady = at >= this.#unsteadyUntil && !this.#drain.isFutile
-    this.#isShort = isSteady && (this.#drain.learned ?? this.#declared) !== undefined
-    this.#wasIdle = false
-    this.#untestedMs = 0
+  #learn({ at, sentBefore, requestsBefore, roomBefore }: Charge, waitMs: number): void {
+    this.#inferred.onRejection({
+      at: at + waitMs,
+      tokens: sentBefore,
+      requests: requestsBefore,
+      waitMs,
+      isSurprise: roomBefore > 2 * MAX_MARGIN * this.#counter.limit,
+      tokensInLastMinute: this.#counter.ledger.total,
+      largestRequest: this.#cost.largest,
+    })
     this.#applyRate()
   }
 
@@ -222,37 +226,28 @@ export class Capacity {
     const ms = counter.advance(now)
     if (ms === 0 || counter.limit === 0) return
     if (counter.room > AT_EASE * counter.limit) {
-      this.#isShort = false
+      this.#inferred.isShort = false
       this.#pacer.reset(this.#pacer.testAt)
     }
-    if (this.#headers && now - this.#headers.at < HEADERS_LAST_MS) return
-    if (this.#headers) this.#dropHeaders()
-    if (this.#isShort && this.#pacer.hasDisprovedEstimate) {
-      this.#isShort = false
-      this.#guessed = counter.perMs
-      this.#drain.learned = undefined
+    if (this.#headersAt !== undefined) {
+      if (now - this.#headersAt < HEADERS_LAST_MS) return
+      this.#dropHeaders()
     }
-    if (counter.room > NEARLY_FULL * counter.limit) this.#wasIdle = true
-    else this.#untestedMs += ms
+    if (this.#inferred.isShort && this.#pacer.hasDisprovedEstimate) this.#inferred.raise(counter.perMs * MINUTE_MS)
+    this.#inferred.onTime(ms, counter.room > NEARLY_FULL * counter.limit)
     this.#applyRate()
   }
 
   #dropHeaders(): void {
-    this.#guessed = this.#declared ?? this.#counter.perMs
-    this.#headers = undefined
+    this.#inferred = new InferredLimit(this.#declared ?? this.#counter.perMs * MINUTE_MS)
+    this.#headersAt = undefined
     this.#counter.refill = 'steady'
     this.#counter.resetAt = Infinity
-    this.#drain.forget()
   }
 
-  // The size of a PTU's bucket is not published, so it is taken to hold a minute.
   #applyRate(): void {
-    const isGuess = this.#drain.learned === undefined && (this.#guessed ?? 0) > (this.#declared ?? 0)
-    const rate = this.#drain.learned ?? (isGuess ? this.#guessed : this.#declared) ?? 0
-    // A class with a reserve never fills it, so no 429 would ever correct a rate that is too low.
-    const growth = 1 + (this.#untestedMs / DOUBLING_MS[isGuess ? 'guessed' : 'known']) ** 2
-    this.#counter.limit = rate * MINUTE_MS
-    this.#counter.perMs = rate * Math.min(growth, MAX_GROWTH)
+    this.#counter.limit = this.#inferred.tokens
+    this.#counter.perMs = this.#inferred.perMs
   }
 
   #decide(charge: Charge, wasAccepted: boolean): void {

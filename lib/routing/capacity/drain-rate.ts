@@ -47,9 +47,4 @@ export class DrainRate {
     if (this.#dense >= DENSE_TO_LEARN) this.learned = rate
     else if (assumed !== undefined) this.learned = pressure === 'surprise' ? rate : Math.max(rate, SMALL_STEP * assumed)
   }
-
-  forget(): void {
-    this.learned = this.#last = undefined
-    this.#tokens = this.#ms = this.#dense = 0
-  }
 }

@@ -36,12 +36,12 @@ export class Metering {
 
   onHead(status: number, headers: HeaderMap): void {
     const { clock, cooldown } = this.#context
-    if (isSpilledOver(headers) && status < 300) {
+    if (isSpilledOver(headers)) {
+      if (status >= 300) return
       this.#wasSpilledOver = true
       this.#noRoomFor(SPILLED_OVER_MS)
       return this.#onFull(0)
     }
-    if (isSpilledOver(headers)) return
     const stated = status < 300 || status === 429 ? readTokenLimit(headers) : undefined
     const noRoomMs = noRoomFor(headers, cooldown.defaultMs, stated !== undefined)
     if (noRoomMs !== undefined) this.#noRoomFor(Math.min(noRoomMs, cooldown.maxMs))
@@ -51,17 +51,16 @@ export class Metering {
     this.#context.onChange()
   }
 
-  onOutput(): void {
-    this.#charged?.capacity.onAccepted(this.#charged.charge, this.#context.clock.now())
+  onOutput(now: number): void {
+    this.#charged?.capacity.onAccepted(this.#charged.charge, now)
   }
 
   /** `wasSent`: an attempt that was given up may be running all the same. */
-  onEnd(verdict: Verdict | undefined, consumption: Consumption | undefined, wasSent: boolean): void {
+  onEnd(verdict: Verdict | undefined, consumption: Consumption | undefined, wasSent: boolean, now: number): void {
     if (consumption?.usage) this.#backend.stateFor('deployment', this.#call).addUsage(consumption.usage)
     if (verdict?.kind === 'throttled' && verdict.waitMs !== undefined) return this.#onFull(verdict.waitMs)
     if (!this.#charged || this.#wasSpilledOver) return
     const { capacity, charge } = this.#charged
-    const now = this.#context.clock.now()
     if (!verdict && wasSent) return capacity.abandon(charge)
     if (!charge.isDecided) return capacity.refund(charge, now)
     if (verdict?.kind === 'deliver' && consumption)

@@ -97,8 +97,7 @@ export class Health {
     return attempt
   }
 
-  record(attempt: Observation, outcome: Exclude<Observation['outcome'], 'waiting'>): void {
-    const now = this.#context.clock.now()
+  record(attempt: Observation, outcome: Exclude<Observation['outcome'], 'waiting'>, now: number): void {
     const wasWaiting = attempt.outcome === 'waiting'
     if (wasWaiting) this.#endWait(attempt, now)
     // Once there was output, only a failure changes the picture.
