@@ -159,6 +159,7 @@ export class Attempt extends UniversalHandler implements ReplyListener {
     if (this.#isOver) return void socket.destroy()
     this.assessment.onHead(status, headers)
     this.#cleanUp()
+    this.permit.answered()
     this.#record(DELIVER)
     const head = headOf(controller, status, headers, undefined)
     this.#context.caller.upgrade(addHeaders(head, this.#backend, this.#number), socket)

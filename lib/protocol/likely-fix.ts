@@ -35,6 +35,8 @@ export function likelyFix(
     case 'model':
       return "It lacks this model or API. Check the path in its url, and map the deployment's name in its models."
     default:
+      if (code === 'BALANCER_STREAM_TIMEOUT')
+        return "Its streams timed out. Check the service's status, and the stream options."
       return status !== undefined && status < 300
         ? 'It sent a page, an error or nothing in place of an answer. Check its url, and any gateway in front of it.'
         : "It answered with an error. Check its url and the service's status."
