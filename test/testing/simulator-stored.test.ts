@@ -40,6 +40,22 @@ t.test('with store: false nothing is kept, but encrypted reasoning is still boun
   await t.rejects(owner.v1.responses.create({ ...turn, input: [bare] }), { status: 404 })
 })
 
+t.test('a forced function call is an item like any other', async (t) => {
+  const [owner, other] = [await setUp(t), await setUp(t)]
+  const tools = ['first', 'second'].map((name) => ({ type: 'function', name, parameters: {} }))
+  const create = (tool_choice) => owner.v1.responses.stream({ ...turn, tools, tool_choice }).finalResponse()
+  t.equal((await create('auto')).output_text, 'east: hi')
+  t.match((await create({ type: 'function', name: 'second' })).output, [{ name: 'second' }])
+  const [call] = (await create('required')).output
+  t.match(call, { type: 'function_call', name: 'first', arguments: '{}' })
+
+  const result = { type: 'function_call_output', call_id: call.call_id, output: 'sunny' }
+  const goOn = ({ v1 }, item) => v1.responses.create({ ...turn, input: [item, result] })
+  t.equal((await goOn(owner, call)).output_text, 'east: sunny')
+  await t.rejects(goOn(other, call), { status: 400, message: /different Azure OpenAI resource/ })
+  t.equal((await goOn(other, { ...call, id: undefined })).output_text, 'east: sunny')
+})
+
 t.test('files', async (t) => {
   const [{ classic: owner }, { classic: other }] = [await setUp(t), await setUp(t)]
   const bytes = Buffer.from(Array.from({ length: 256 }, (_, byte) => byte))
