@@ -19,13 +19,26 @@ export function isPortable(call: Call): boolean {
 /** A portable call without its item IDs and reasoning items. */
 export function portableCopy(call: Call): Call {
   const body = bodyOf(call) as { input: Item[] }
-  const input = body.input
-    .filter((item) => !isReasoning(item))
-    .map((item) => (member(item, 'id') ? { ...item, id: undefined } : item))
+  const input = body.input.filter((item) => !isReasoning(item)).map(withoutId)
   const content = JSON.stringify({ ...body, input })
   const headers = { ...call.headers }
   if (headers['content-length'] !== undefined) headers['content-length'] = String(Buffer.byteLength(content))
   return describeCall(call.method, call.path.pathname + call.path.query, headers, content)
+}
+
+function withoutId(item: Item): Item {
+  const text = answerText(item)
+  // The API's schema has `status` and output parts only beside an ID. Without one, an answer is plain text.
+  if (text !== undefined) return { ...item, id: undefined, status: undefined, content: text }
+  return member(item, 'id') === undefined ? item : { ...item, id: undefined }
+}
+
+/** What an assistant's message says, if it is made of output parts alone. */
+function answerText(item: unknown): string | undefined {
+  const parts = member(item, 'content')
+  if (member(item, 'role') !== 'assistant' || !Array.isArray(parts)) return undefined
+  const texts = parts.map((part) => member(part, member(part, 'type') === 'output_text' ? 'text' : 'refusal'))
+  return texts.every((text) => typeof text === 'string') ? texts.join('') : undefined
 }
 
 function canTravel(item: unknown): boolean {
