@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict'
+import { compile } from './compile.js'
 import { examplesProject } from './docs.js'
 import { nodeBinary, run, versionIn, withPackage, type Checks } from './scratch.js'
 import { LOWEST_NODE, LOWEST_UNDICI_7, LOWEST_UNDICI_8, TOOLCHAINS } from './versions.js'
@@ -39,7 +40,14 @@ for (const [node, undici] of CELLS) {
 
 for (const node of LATER_NODES) {
   for (const toolchain of TOOLCHAINS) {
-    matrix[`the AI SDK and LangChain on Node ${node}, undici ${toolchain.undici}`] = async () =>
+    matrix[`the frameworks on Node ${node}, undici ${toolchain.undici}`] = async () =>
       runTests(await examplesProject(toolchain), node, 'frameworks.js', [[]])
   }
+}
+
+matrix["the frameworks' conversations survive, as requests that fit the SDK's types"] = async () => {
+  const project = await examplesProject(TOOLCHAINS[1])
+  const passed = await runTests(project, '24', 'conversations.js', [['copies.ts']])
+  await compile(project, 'copies', ['copies.ts'], { module: 'NodeNext', skipLibCheck: true })
+  return passed
 }

@@ -20,5 +20,6 @@ export const FRAMEWORKS = {
   '@ai-sdk/openai': '4',
   '@langchain/core': '1',
   '@langchain/openai': '1',
+  '@openai/agents': '0.20',
   zod: '4',
 }

@@ -1,4 +1,4 @@
-// The Vercel AI SDK and LangChain through the balancer, set up as docs/frameworks.md shows.
+// The Agents SDK, the Vercel AI SDK and LangChain through the balancer, set up as docs/frameworks.md shows.
 import assert from 'node:assert/strict'
 import { test } from 'node:test'
 import { createAzure } from '@ai-sdk/azure'
@@ -6,6 +6,7 @@ import { createOpenAI } from '@ai-sdk/openai'
 import { AzureChatOpenAI, AzureOpenAIEmbeddings, ChatOpenAI } from '@langchain/openai'
 import { embed, generateText, streamText } from 'ai'
 import { createFetch } from 'undici-openai-balancer'
+import { agentsSdk } from './conversers.js'
 import { API_VERSION, causesOf, join, LIMIT, startRegions, throttle } from './regions.js'
 
 const prompt = 'one two three'
@@ -38,6 +39,10 @@ const azureFields = (balancer, deployment) => ({
 })
 
 const CLIENTS = {
+  'Agents SDK': (balancer) => ({
+    ask: (maxRetries) => agentsSdk(balancer, { maxRetries })(prompt),
+    stream: () => agentsSdk(balancer, { stream: true })(prompt),
+  }),
   'AI SDK, Azure, Responses': (balancer) => inAiSdk(azure(balancer)('chat')),
   'AI SDK, Azure, chat': (balancer) => inAiSdk(azure(balancer).chat('chat')),
   'AI SDK, OpenAI': (balancer) => inAiSdk(openai(balancer)('chat')),
