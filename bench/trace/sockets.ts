@@ -17,6 +17,8 @@ import { meanTokensPerMinute, type Trace, type TraceRequest } from './trace.js'
 
 /** The balancer's defaults, which the speed must divide. */
 const COOLDOWN = { defaultMs: 10_000, maxMs: 300_000, probeMs: 250 }
+/** A busy machine is no outage. A refused connection still fails at once. */
+const REDIS_TIMEOUT_MS = 30_000
 
 export async function runOverSockets(scenario: Scenario, trace: Trace, speed: number, redisUrl?: string): Promise<Run> {
   const fleet = fleetFor(meanTokensPerMinute(trace))
@@ -30,7 +32,8 @@ export async function runOverSockets(scenario: Scenario, trace: Trace, speed: nu
   const startedAt = performance.now()
   const now = (): number => (performance.now() - startedAt) * speed
   const cooldown = Object.fromEntries(Object.entries(COOLDOWN).map(([name, ms]) => [name, ms / speed]))
-  const [modelled, namespace] = [modelledState(), `bench-trace-${randomUUID()}`]
+  const modelled = modelledState()
+  const redis = redisUrl && { url: redisUrl, namespace: `bench-trace-${randomUUID()}`, timeoutMs: REDIS_TIMEOUT_MS }
   const dispatchers: Dispatcher[] = []
   let lateRejections = 0
   let hasRedisFailed = false
@@ -42,7 +45,7 @@ export async function runOverSockets(scenario: Scenario, trace: Trace, speed: nu
       backends: fleet.map(({ name, priority }, index) => ({ name, priority, url: simulators[index]!.url })),
       maxWaitMs: scenario.maxWaitMs / speed,
       cooldown,
-      ...(scenario.name === 'redis' && { state: redisUrl ? new RedisState({ url: redisUrl, namespace }) : modelled }),
+      ...(scenario.name === 'redis' && { state: redis ? new RedisState(redis) : modelled }),
       logger: { debug() {}, info() {}, warn },
     }).on('attempt', ({ verdict, durationMs }) => {
       if (verdict === 'throttled' && durationMs * speed > COOLDOWN.probeMs) lateRejections++
