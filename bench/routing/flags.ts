@@ -12,6 +12,8 @@ import { chooseScenarios } from './scenarios.js'
 export const HELP = `Usage: npm run bench:routing -- [options]
 
 Runs the real balancer on a virtual clock, between a model of the SDK and modelled backends.
+A scenario named ".../without" has no classes, tenants, tokensPerMinute, health or affinity. It still has the capacity
+estimate, which has no switch, unless --baseline gives it a build that lacks one.
 
   --only NAMES          scenarios or groups, such as "capacity" or "slow*,*+hedge" (default: health,capacity)
   --list                name all scenarios, by group
@@ -25,7 +27,7 @@ Runs the real balancer on a virtual clock, between a model of the SDK and modell
   --timeout-ms N        the SDK's timeout
   --options JSON        balancer options over the scenario's, such as {"health":false}
   --balancer DIR        run the balancer that is built in another checkout
-  --baseline DIR        also check that waits and PTU use are no worse than with the one built there
+  --baseline DIR        run ".../without" on the one built there, and check that waits and PTU use are no worse
   --events              print the balancer's events, with the time in seconds
   --svg FILE            draw the waits of calls other than a job's, and who served them
   -h, --help            show this text

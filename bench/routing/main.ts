@@ -3,7 +3,7 @@ import { runCommand } from '../support/command.js'
 import { drawTimeline, type Timeline } from '../trace/timeline.js'
 import { HELP, readFlags } from './flags.js'
 import { describeResults } from './report.js'
-import { runScenario, type Result } from './scenario.js'
+import { runScenario, type Parameters, type Result, type Scenario } from './scenario.js'
 import { SCENARIOS } from './scenarios.js'
 
 async function main(): Promise<void> {
@@ -23,7 +23,7 @@ async function main(): Promise<void> {
         if (result.checks.some(({ isMet }) => !isMet)) process.exitCode = 1
         if (!svgFile) continue
         const calls = run.outcomes.filter(({ isJob }) => !isJob).map((call) => ({ ...call, waitMs: call.delayMs }))
-        drawn.push({ title: (scenario.spans && scenario.title) ?? name, calls })
+        drawn.push({ title: scenario.spans ? titleOf(scenario, parameters) : name, calls })
       } catch (error) {
         // By name, since another build has a class of its own. It may lack options that the other scenarios don't need.
         if ((error as Error).name !== 'InvalidOptionError') throw error
@@ -38,8 +38,14 @@ async function main(): Promise<void> {
   }
   if (!svgFile || drawn.length === 0) return
   const title = 'How long chat waited for its first output, and who served it'
-  const note = 'docs/benchmarks.md has the method.'
+  const note =
+    "A step's p99 is often its slowest call, so one trial call makes a spike. docs/benchmarks.md has the method."
   writeFileSync(svgFile, drawTimeline({ title, spans: scenarios[0]!.spans, runs: drawn, note }))
+}
+
+function titleOf({ isPlain }: Scenario, { Baseline }: Pick<Parameters, 'Baseline'>): string {
+  if (!isPlain) return 'With classes, health and the capacity estimate'
+  return Baseline ? 'Failover and a queue alone' : 'With the capacity estimate, but no classes or health'
 }
 
 function printEvent(atMs: number, name: string, event: object): void {

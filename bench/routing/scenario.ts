@@ -15,7 +15,7 @@ export interface Parameters extends Instruments {
   conversations?: Trace | undefined
   /** For the balancer, over the scenario's. */
   options?: object | undefined
-  /** The build that guards are measured against. Without it they are not checked. */
+  /** The build that runs the plain scenarios, which guards are measured against. Without it they are not checked. */
   Baseline?: Instruments['Balancer']
 }
 
@@ -37,10 +37,11 @@ export interface Scenario {
   goals: Goals
   /** What the goals may cost: multiples of the figures that the baseline build has in `without`. */
   guards?: Goals | undefined
-  /** The same traffic and fleet, with none of the features that the scenario is about. */
+  /** The plain scenario with the same traffic and fleet. */
   without?: Scenario
+  /** It has every feature off that can be. The capacity estimate can't, so only a baseline build runs without that. */
+  isPlain?: boolean
   /** For the timeline. */
-  title?: string
   spans?: readonly { label: string; fromMs: number; toMs: number }[] | undefined
 }
 
@@ -58,7 +59,9 @@ export interface Result {
   checks: Check[]
 }
 
-export async function runScenario(scenario: Scenario, parameters: Parameters): Promise<Result> {
+export async function runScenario(scenario: Scenario, given: Parameters): Promise<Result> {
+  const isBaseline = scenario.isPlain && given.Baseline
+  const parameters = isBaseline ? { ...given, Balancer: given.Baseline, options: undefined } : given
   const world = scenario.world(parameters)
   const options = { ...world.options, ...parameters.options }
   const run = await simulate({ ...world, options, timeoutMs: parameters.timeoutMs ?? world.timeoutMs }, parameters)
@@ -67,11 +70,14 @@ export async function runScenario(scenario: Scenario, parameters: Parameters): P
 
   const { guards, without } = scenario
   if (guards && without && parameters.Baseline) {
-    const plain = { ...parameters, Balancer: parameters.Baseline, options: undefined, onEvent: undefined }
-    const { figures: before } = await runScenario(without, plain)
-    for (const [name, goal] of Object.entries(guards)) checks.push(check(figures[name]!, goal!, before[name]!.value))
+    const { figures: before } = await runScenario(without, { ...parameters, onEvent: undefined })
+    checks.push(...checkGuards(guards, figures, (name) => before[name]!.value))
   }
   return { run, figures, checks }
+}
+
+export function checkGuards(guards: Goals, figures: Result['figures'], baselineOf: (name: string) => number): Check[] {
+  return Object.entries(guards).map(([name, goal]) => check(figures[name]!, goal!, baselineOf(name)))
 }
 
 function check(figure: Figure, goal: Goal, baseline?: number): Check {

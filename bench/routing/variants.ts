@@ -1,4 +1,4 @@
-// Turns a case about capacity into its scenarios: one for each kind of standard limit, with the features and without.
+// Turns a case about capacity into its scenarios: one for each kind of standard limit, with its options and without.
 import type { DeploymentOptions } from '../../lib/testing/index.js'
 import { PTU } from '../trace/fleet.js'
 import type { BackendModel } from '../virtual/backend.js'
@@ -10,7 +10,7 @@ type Algorithm = NonNullable<DeploymentOptions['algorithm']>
 const ALGORITHMS: Algorithm[] = ['fixed-window', 'sliding-window', 'token-bucket']
 
 export interface Case extends Pick<Scenario, 'name' | 'figures' | 'goals' | 'guards' | 'spans'> {
-  /** With no feature in use, and standard limits of any kind. */
+  /** With no option in use, and standard limits of any kind. */
   world(parameters: Parameters): World
   /** Puts the features to use. */
   configure?(world: World): World
@@ -25,12 +25,12 @@ export function variantsOf(group: string, given: Case): Scenario[] {
     const plain = (parameters: Parameters): World =>
       changeStandard(given.world(parameters), ({ deployment }) => ({ deployment: { ...deployment, algorithm } }))
     const without: Scenario = {
-      ...{ name: `${name}/without`, title: 'Failover and a queue alone', group, figures, spans, goals: {} },
+      ...{ name: `${name}/without`, isPlain: true, group, figures, spans, goals: {} },
       world: (parameters) => ({ ...plain(parameters), switchedOff: ['affinity', 'health'] }),
     }
     const goals = { failed: { atMost: 0 }, ...given.goals, ...given.goalsByLimit?.[algorithm] }
     const world = (parameters: Parameters): World => configure(plain(parameters))
-    return [without, { name, title: 'With classes and health', group, figures, spans, goals, guards, without, world }]
+    return [without, { name, group, figures, spans, goals, guards, without, world }]
   })
 }
 

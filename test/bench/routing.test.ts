@@ -1,7 +1,7 @@
 import t from 'tap'
 import { readFlags } from '../../bench/routing/flags.js'
 import { describeMisses } from '../../bench/routing/report.js'
-import { runScenario } from '../../bench/routing/scenario.js'
+import { checkGuards, runScenario } from '../../bench/routing/scenario.js'
 import { chooseScenarios } from '../../bench/routing/scenarios.js'
 import { bodyOf } from '../../bench/virtual/call.js'
 import { VirtualClock } from '../../bench/virtual/clock.js'
@@ -10,6 +10,35 @@ import { LoadBalancer } from '../../lib/index.js'
 
 for (const scenario of chooseScenarios(['health'])) {
   t.test(`goals of ${scenario.name}`, async (t) => t.same(describeMisses(await runScenario(scenario, { seed: 1 })), []))
+}
+
+// The guards compare with these figures of release 0.1.0 (commit 0e27ee0) in each scenario's "/without", with seed 1.
+// To record them again after a change to the models, build that release in a checkout and run
+// `npm run bench:routing -- --only 'NAME/without' --baseline CHECKOUT`. A long case runs on one kind of limit only.
+const RELEASED = {
+  'job/sliding-window': { ptuTokens: 7_560_406 },
+  'tenants/token-bucket': { ptuTokens: 7_558_431 },
+  'job-on-ptu/fixed-window': {},
+  'bursts/fixed-window': { p99: 161_965, ptuTokens: 1_627_915 },
+  'bursts/sliding-window': { p99: 190_325, ptuTokens: 1_671_976 },
+  'bursts/token-bucket': { p99: 157_086, ptuTokens: 1_640_448 },
+  'bursts-declared/fixed-window': { p99: 161_965, ptuTokens: 1_627_915 },
+  'bursts-declared/sliding-window': { p99: 190_325, ptuTokens: 1_671_976 },
+  'bursts-declared/token-bucket': { p99: 157_086, ptuTokens: 1_640_448 },
+  'bursts-slow-429/fixed-window': { p99: 160_519, ptuTokens: 1_633_815 },
+  'bursts-slow-429/sliding-window': { p99: 201_671, ptuTokens: 1_703_291 },
+  'bursts-slow-429/token-bucket': { p99: 181_266, ptuTokens: 1_642_672 },
+  'conversations/sliding-window': { p99: 419 },
+}
+
+for (const [name, released] of Object.entries(RELEASED)) {
+  t.test(`goals and guards of ${name}`, async (t) => {
+    const [scenario] = chooseScenarios([name])
+    const { figures, checks } = await runScenario(scenario, { seed: 1 })
+    // A figure that is not recorded is a miss.
+    const guards = checkGuards(scenario.guards ?? {}, figures, (figure) => released[figure] ?? NaN)
+    t.same(describeMisses({ figures, checks: [...checks, ...guards] }), [])
+  })
 }
 
 t.test('the clock runs timers in order, with all microtasks and ticks between, and then steps aside', async (t) => {
@@ -63,6 +92,8 @@ t.test('a guard compares with the baseline build, and a miss is named', async (t
     describeMisses(await runScenario(scenario, { seed: 1, minutes: 2, ...builds })).join()
   t.match(await misses({ Balancer: Slow, Baseline: LoadBalancer }), /Wait p99 is .* at most 1.1 times the baseline's/)
   t.notMatch(await misses({ Baseline: Slow }), 'Wait p99')
+  const { figures } = await runScenario(scenario.without, { seed: 1, minutes: 2, Baseline: Slow })
+  t.ok(figures.p99.value > 200_000, 'which also runs "/without"')
 })
 
 t.test('a conversation keeps its instructions and first user message, and its size', async (t) => {
