@@ -1,6 +1,7 @@
 import { MAX_MODELS } from '../../lib/routing/scope-state.js'
-import { build } from '../support/build.js'
+import { bundle } from '../support/bundle.js'
 import { Child } from '../support/child.js'
+import type { Crowd, CrowdFigures } from './crowd.js'
 import { inMib, MIB } from './gauges.js'
 import type { ServerCommands } from './server.js'
 import type { Transfer, WorkerCommands } from './worker.js'
@@ -11,19 +12,9 @@ export const MAX_GROWTH = 3 * MIB
 
 /** A server in one process, and a fresh process for each measurement. Each result lists the limits it broke. */
 export class Lab {
-  readonly #workerScript: string
-  readonly #server: Child<ServerCommands>
-  readonly #url: Promise<string>
-
-  constructor() {
-    const { worker, server } = build({
-      worker: new URL('worker.ts', import.meta.url),
-      server: new URL('server.ts', import.meta.url),
-    })
-    this.#workerScript = worker
-    this.#server = new Child(server)
-    this.#url = this.#server.ask('listen')
-  }
+  readonly #workerScript = bundle(new URL('worker.ts', import.meta.url))
+  readonly #server = new Child<ServerCommands>(bundle(new URL('server.ts', import.meta.url)))
+  readonly #url = this.#server.ask('listen')
 
   async transfer(transfer: Transfer, bytes: number): Promise<{ peakRss: number; faults: string[] }> {
     const { bytesMoved, peakRss } = await this.#run((worker, url) =>
@@ -45,6 +36,11 @@ export class Lab {
       result.growth > MAX_GROWTH && `the heap grew by ${inMib(result.growth)}`,
     ]
     return { ...result, faults: faults.filter((fault) => fault !== false) }
+  }
+
+  async crowd(crowd: Crowd, requests: number): Promise<CrowdFigures & { faults: string[] }> {
+    const figures = await this.#run((worker) => worker.ask('crowd', { crowd, requests }))
+    return { ...figures, faults: figures.growth > MAX_GROWTH ? [`the heap grew by ${inMib(figures.growth)}`] : [] }
   }
 
   close(): void {

@@ -4,6 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { Agent, request, type Dispatcher } from 'undici'
 import { createFetch, LoadBalancer } from '../../lib/index.js'
 import { answerParent } from '../support/child.js'
+import { measureCrowd, type Crowd } from './crowd.js'
 import { liveBytes, peakRss } from './gauges.js'
 import { BOUNDARY, payload, readSlowly, type Format } from './payload.js'
 
@@ -69,6 +70,8 @@ const commands = {
     const bytesMoved = await (job.direction === 'download' ? download(job) : upload(job))
     return { bytesMoved, peakRss: peakRss() }
   },
+
+  crowd: ({ crowd, requests }: { crowd: Crowd; requests: number }) => measureCrowd(crowd, requests),
 
   /** The first half of the names get 404s and the second 429s. Growth counts from when the state is first full. */
   async nameModels({ url, names, warmUp }: { url: string; names: number; warmUp: number }) {

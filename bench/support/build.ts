@@ -14,9 +14,7 @@ const FLAGS = ['--noCheck', '--lib', 'es5', '--target', 'es2023', '--module', 'n
  * The output lasts until this process ends. Packages installed in `project` come before the checkout's.
  */
 export function build<Name extends string>(scripts: Record<Name, URL>, project = CACHE): Record<Name, string> {
-  mkdirSync(project, { recursive: true })
-  const outDir = mkdtempSync(join(project, 'build-'))
-  process.once('exit', () => rmSync(outDir, { recursive: true, force: true }))
+  const outDir = temporaryOutDir(project)
   const sources = Object.values<URL>(scripts).map((script) => fileURLToPath(script))
   const tsc = createRequire(import.meta.url).resolve('typescript/bin/tsc')
   execFileSync(process.execPath, [tsc, ...FLAGS, '--rootDir', ROOT, '--outDir', outDir, ...sources], {
@@ -25,4 +23,11 @@ export function build<Name extends string>(scripts: Record<Name, URL>, project =
   writeFileSync(join(outDir, 'package.json'), '{ "type": "module" }')
   const outputs = sources.map((source) => join(outDir, relative(ROOT, source)).replace(/\.ts$/, '.js'))
   return Object.fromEntries(Object.keys(scripts).map((name, index) => [name, outputs[index]])) as Record<Name, string>
+}
+
+export function temporaryOutDir(project = CACHE): string {
+  mkdirSync(project, { recursive: true })
+  const outDir = mkdtempSync(join(project, 'build-'))
+  process.once('exit', () => rmSync(outDir, { recursive: true, force: true }))
+  return outDir
 }

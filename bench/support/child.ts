@@ -2,7 +2,7 @@ import { fork, type ChildProcess } from 'node:child_process'
 
 type Commands = Record<string, (argument: never) => unknown>
 
-/** A child process that runs a script from `build`, and is asked one thing at a time. */
+/** A child process that runs a script from `build` or `bundle`, and is asked one thing at a time. */
 export class Child<C extends Commands> {
   readonly #process: ChildProcess
   readonly #exited: Promise<never>
