@@ -4,6 +4,7 @@ import fs, { readdirSync, readFileSync, rmSync, statSync, truncateSync, utimesSy
 import { syncBuiltinESMExports } from 'node:module'
 import { join } from 'node:path'
 import t from 'tap'
+import { bundle } from '../../bench/support/bundle.js'
 import { fileNameOf } from '../../lib/cache/stores/file-format.js'
 import { FileStore } from '../../lib/cache/index.js'
 import { setUp, temporaryDirectory, until } from './helpers.js'
@@ -15,8 +16,10 @@ const sizeOf = (directory) =>
     0,
   )
 
+const writer = bundle(new URL('../fixtures/cache-writer.ts', import.meta.url))
+
 async function startWriter(t, ...args) {
-  const child = fork('test/fixtures/cache-writer.ts', args, { execArgv: ['--import', 'tsx'], env: {} })
+  const child = fork(writer, args, { execArgv: [], env: {} })
   const exited = once(child, 'exit')
   const kill = () => (child.kill('SIGKILL'), exited)
   t.teardown(kill)

@@ -3,7 +3,7 @@
 import { readdirSync } from 'node:fs'
 import { register } from 'node:module'
 import { basename, sep } from 'node:path'
-import t from 'tap'
+import t, { CURRENT_FILE } from './root-test.js'
 
 const TESTS = new URL('../', import.meta.url)
 const FILE_TIMEOUT_MS = 120_000
@@ -29,7 +29,7 @@ export async function runSuite(url: string): Promise<void> {
   t.setTimeout(SUITE_TIMEOUT_MS)
   for (const path of filesOf(basename(url, '.ts'))) {
     await t.test(`test/${path}`, { timeout: FILE_TIMEOUT_MS }, async (subtest) => {
-      Reflect.set(globalThis, Symbol.for('current test file'), subtest)
+      Reflect.set(globalThis, CURRENT_FILE, subtest)
       await import(new URL(path, TESTS).href)
     })
   }

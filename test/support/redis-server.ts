@@ -22,6 +22,9 @@ export async function freePort(): Promise<number> {
   return port
 }
 
+/** Copied for each connection, since `createClient` builds a class of every command anew, which takes 50 ms. */
+const template = createClient({ RESP: 2, disableClientInfo: true })
+
 export class RedisServer {
   readonly #directory = mkdtempSync(join(tmpdir(), 'balancer-redis-'))
   readonly #killOnExit = () => this.#child?.kill('SIGKILL')
@@ -74,7 +77,7 @@ export class RedisServer {
   /** Runs a command on a new connection, and gives what redis-cli would print, which is far slower to start. */
   async cli(...args: (string | number)[]): Promise<string> {
     const socket = { reconnectStrategy: false, connectTimeout: 60_000 } as const
-    const client = createClient({ url: this.url, RESP: 2, disableClientInfo: true, socket }).on('error', () => {})
+    const client = template.duplicate({ url: this.url, socket }).on('error', () => {})
     await client.connect()
     try {
       return [await client.sendCommand(args.map(String), { timeout: 60_000 })].flat(Infinity).join('\n').trim()
