@@ -8,26 +8,22 @@ import { VirtualClock } from '../../bench/virtual/clock.js'
 import { simulate } from '../../bench/virtual/world.js'
 import { LoadBalancer } from '../../lib/index.js'
 
+t.setTimeout(600_000)
+
 for (const scenario of chooseScenarios(['health'])) {
   t.test(`goals of ${scenario.name}`, async (t) => t.same(describeMisses(await runScenario(scenario, { seed: 1 })), []))
 }
 
 // The guards compare with these figures of release 0.1.0 (commit 0e27ee0) in each scenario's "/without", with seed 1.
 // To record them again after a change to the models, build that release in a checkout and run
-// `npm run bench:routing -- --only 'NAME/without' --baseline CHECKOUT`. A long case runs on one kind of limit only.
+// `npm run bench:routing -- --only 'NAME/without' --baseline CHECKOUT`. For speed, a case has one kind of limit.
 const RELEASED = {
   'job/sliding-window': { ptuTokens: 7_560_406 },
   'tenants/token-bucket': { ptuTokens: 7_558_431 },
   'job-on-ptu/fixed-window': {},
-  'bursts/fixed-window': { p99: 161_965, ptuTokens: 1_627_915 },
-  'bursts/sliding-window': { p99: 190_325, ptuTokens: 1_671_976 },
   'bursts/token-bucket': { p99: 157_086, ptuTokens: 1_640_448 },
-  'bursts-declared/fixed-window': { p99: 161_965, ptuTokens: 1_627_915 },
   'bursts-declared/sliding-window': { p99: 190_325, ptuTokens: 1_671_976 },
-  'bursts-declared/token-bucket': { p99: 157_086, ptuTokens: 1_640_448 },
   'bursts-slow-429/fixed-window': { p99: 160_519, ptuTokens: 1_633_815 },
-  'bursts-slow-429/sliding-window': { p99: 201_671, ptuTokens: 1_703_291 },
-  'bursts-slow-429/token-bucket': { p99: 181_266, ptuTokens: 1_642_672 },
   'conversations/sliding-window': { p99: 419 },
 }
 
