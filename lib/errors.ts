@@ -1,4 +1,4 @@
-/** An option is wrong. The message names the option, the backend and the mend. */
+/** An option is wrong. The message names the option, the backend and the fix. */
 export class InvalidOptionError extends TypeError {
   override readonly name = 'InvalidOptionError'
   readonly code = 'BALANCER_INVALID_OPTION'

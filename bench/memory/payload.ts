@@ -32,7 +32,7 @@ export function* payload(format: Format, bytes: number): Generator<Buffer> {
   if (tail) yield Buffer.from(tail)
 }
 
-/** Counts a body's bytes, resting after every MiB. */
+/** Counts a body's bytes, pausing after every MiB. */
 export async function readSlowly(body: AsyncIterable<Uint8Array>): Promise<number> {
   let bytes = 0
   for await (const { length } of body) {

@@ -97,7 +97,7 @@ function readOptions(text: string): object {
     const options: unknown = JSON.parse(text)
     if (isRecord(options)) return options
   } catch {
-    // The same mend applies.
+    // The same fix applies.
   }
   throw new UsageError(`--options needs a JSON object, such as '{"health":false}'.`)
 }

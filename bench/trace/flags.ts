@@ -76,7 +76,7 @@ export function writable(file: string | undefined): string | undefined {
     accessSync(existing ? file : dirname(file), constants.W_OK)
     if (!existing?.isDirectory()) return file
   } catch {
-    // The same mend applies.
+    // The same fix applies.
   }
   throw new UsageError(`Cannot write ${file}. Name a file in a folder that exists and is writable.`)
 }

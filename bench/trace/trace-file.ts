@@ -133,6 +133,6 @@ function readTokens(text: string, column: keyof typeof MAX_TOKENS, line: number)
   throw badValue(line, column, text, `Write a whole number up to ${MAX_TOKENS[column]}, without separators.`)
 }
 
-function badValue(line: number, column: string, text: string, mend: string): UsageError {
-  return new UsageError(`line ${line} has ${JSON.stringify(text.slice(0, 60))} as its ${column}. ${mend}`)
+function badValue(line: number, column: string, text: string, fix: string): UsageError {
+  return new UsageError(`line ${line} has ${JSON.stringify(text.slice(0, 60))} as its ${column}. ${fix}`)
 }

@@ -5,8 +5,8 @@ import { InvalidOptionError } from '../errors.js'
 export const MAX_TIMER_MS = 2 ** 31 - 1
 
 /** `option` is the option's path as the user would know it, such as `cooldown.maxMs`. */
-export function invalid(option: string, mend: string): InvalidOptionError {
-  return new InvalidOptionError(`Invalid option ${option}: ${mend}`)
+export function invalid(option: string, fix: string): InvalidOptionError {
+  return new InvalidOptionError(`Invalid option ${option}: ${fix}`)
 }
 
 /** Checks that `value` is an object with no keys but `known`. An absent one reads as empty. */
@@ -89,11 +89,11 @@ export function readInstance<Instance>(
   value: unknown,
   option: string,
   methods: readonly (keyof Instance & string)[],
-  mend: string,
+  fix: string,
 ): Instance | undefined {
   if (value == null) return undefined
   if (methods.every((name) => typeof (value as Record<string, unknown>)[name] === 'function')) return value as Instance
-  throw invalid(option, mend)
+  throw invalid(option, fix)
 }
 
 /** Also a blank string, as from an empty environment variable. */

@@ -1,4 +1,4 @@
-// Version 1 of what RedisState keeps and publishes. docs/redis.md describes it, and later releases must keep reading it.
+// Version 1 of what RedisState keeps and publishes. docs/internals.md describes it. Later releases must read it.
 import { parseJson } from '../protocol/json-scan.js'
 
 export type Kind = 'throttles' | 'owners'

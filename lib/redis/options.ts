@@ -6,7 +6,8 @@ export interface RedisOptions {
   url?: string | URL | undefined
   /**
    * Your own `createClient()` or `createCluster()`, connected or not. Connections are made with its `duplicate()`,
-   * so they have its TLS settings and credentials, and it is itself never used, connected or closed.
+   * so they have its TLS settings and credentials, and it is itself never used, connected or closed. A
+   * credentials provider's subscriptions end with their connections.
    */
   client?: RedisClient | undefined
   /** Starts every key. Only those with the same namespace share anything. Default `'openai-balancer'`. */

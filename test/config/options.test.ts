@@ -61,7 +61,7 @@ t.test('endpoint and default names', async (t) => {
   t.equal(new LoadBalancer({ backends: [{ url: 'api.openai.com' }] }).endpoint, 'https://api.openai.com/v1')
 })
 
-t.test('a bad option names itself, its backend and the mend, and no secret', async (t) => {
+t.test('a bad option names itself, its backend and the fix, and no secret', async (t) => {
   const second = (options) => ({ backends: [{ url }, { url: 'b.openai.azure.com', ...options }] })
   const top = (options) => ({ backends: [{ url }], ...options })
   for (const [options, message] of [

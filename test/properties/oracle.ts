@@ -35,10 +35,10 @@ export class Oracle {
     return this.#slotsMaybeHeld(name) >= maxConcurrent
   }
 
-  /** It has had to rest, and an attempt that may be its probe is still out. */
+  /** It has had a cooldown, and an attempt that may be its probe is still out. */
   mayBeProbing({ name }, model) {
-    const hasRested = this.#throttles.has(`${name} ${model}`) || this.#ejections.has(name)
-    return hasRested && this.#slotsMaybeHeld(name) > 0
+    const hadCooldown = this.#throttles.has(`${name} ${model}`) || this.#ejections.has(name)
+    return hadCooldown && this.#slotsMaybeHeld(name) > 0
   }
 
   /** Those that the request has not tried, and that nothing can be keeping it from. */

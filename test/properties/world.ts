@@ -7,7 +7,7 @@ import { controlTime } from './time.js'
 import { Wire } from './wire.js'
 
 export const PLAIN_CALLER = { model: 'm', body: 'string' }
-/** Longer than every wait, timeout and rest in a scenario. */
+/** Longer than every wait, timeout and cooldown in a scenario. */
 const FOR_EVER_MS = 3_600_000
 
 const ACTIONS = {

@@ -159,7 +159,7 @@ t.test('it stops, and restarts on the same port with what it stored', async (t) 
   await t.rejects(Simulator.start({ port: Number(new URL(simulator.url).port) }), { code: 'EADDRINUSE' })
 })
 
-t.test('bad options name the mend', async (t) => {
+t.test('bad options name the fix', async (t) => {
   for (const [options, message] of [
     [{ api_key: 'k' }, /Write "apiKey"/],
     [{ speed: 0 }, /speed: give a number/],

@@ -34,6 +34,7 @@ export interface CachedResponse {
   headers: Record<string, string | string[]>
   /** Only for a GET. */
   freshness?: Freshness
+  /** `utf8` for text, and `base64` for any other bytes. */
   bodyEncoding: 'utf8' | 'base64'
   body: string
 }

@@ -2,7 +2,7 @@ import { readNumber, readObject } from '../../config/values.js'
 import { bytesOf, DEFAULT_TTL_MS, type CacheStore } from './store.js'
 
 export interface MemoryStoreOptions {
-  /** The most that keys and values may add up to. Default 128 MiB. */
+  /** The most that keys and values may add up to, with text counted in UTF-8. Default 128 MiB. */
   maxBytes?: number | string | undefined
 }
 

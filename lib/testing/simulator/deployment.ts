@@ -7,7 +7,7 @@ import { PromptCache, type PromptBlocks } from './prompt-cache.js'
 const MAX_UNLISTED = 1000
 
 export interface DeploymentStats {
-  /** Calls that the limits let in. */
+  /** Calls that the limits let in, even if a fault then breaks them. */
   accepted: number
   /** Calls answered with a 429, by the limits or by a fault. */
   rejected: number

@@ -24,7 +24,11 @@ export interface DeploymentOptions {
   type?: 'standard' | 'provisioned' | undefined
   /** The token limit, or the rate at which a provisioned bucket drains. Default for standard: no limit. */
   tokensPerMinute?: number | undefined
-  /** Standard only. Azure documents `'fixed-window'`, the default; recorded traffic shows `'token-bucket'`. */
+  /**
+   * Standard only. Azure documents `'fixed-window'`, the default, whose minutes count from the simulator's start.
+   * Recorded traffic shows `'token-bucket'`, which adds `x-ratelimit-renewalperiod-` headers on Azure paths. In all,
+   * `x-ratelimit-reset-` is the time until the whole limit is free.
+   */
   algorithm?: Algorithm | undefined
   /** Standard only. In a fixed window, rejected requests count too. Default: no limit. */
   requestsPerMinute?: number | undefined
@@ -32,15 +36,21 @@ export interface DeploymentOptions {
   requestWindowMs?: number | undefined
   /** Provisioned only. The bucket holds this much time's worth of `tokensPerMinute`. Default 60,000. */
   burstMs?: number | undefined
-  /** Provisioned only. The standard deployment, of this simulator, that takes a call when this one is full. */
+  /**
+   * Provisioned only. The standard deployment, of this simulator, that takes a call when this one is full. The reply
+   * then has `x-ms-spillover-from-deployment`, and that deployment's limit headers.
+   */
   spillover?: string | undefined
   /** What an output token is charged, in prompt tokens. Azure's PTUs have 4 to 8. Default 1. */
   outputWeight?: number | undefined
-  /** Caches prompts of 1,024 tokens or more until they have been idle for this long. Default 0: no cache. */
+  /**
+   * Caches chat and Responses prompts of 1,024 tokens or more until they have been idle for this long, in at most
+   * 100,000 blocks of 128 tokens. Default 0: no cache.
+   */
   promptCacheMs?: number | undefined
   /** `false` leaves out the headers that tell of limits and utilization. A 429 still states its wait. */
   limitHeaders?: boolean | undefined
-  /** How long the limits take to send a 429. Default 0. */
+  /** How long the limits take to send a 429, which states the wait as of the call's arrival. Default 0. */
   rejectionMs?: number | undefined
   /** A call whose prompt and `max_tokens` come to more gets `context_length_exceeded`. Default: no limit. */
   contextTokens?: number | undefined
@@ -55,19 +65,25 @@ export interface SimulatorOptions {
   port?: number | undefined
   /** A path, such as `/ai`, that every request must begin with. It is part of `url`. */
   prefix?: string | undefined
-  /** The key, or keys, to accept. With neither this nor `bearerToken`, no credential is needed. */
+  /** Accepted as Bearer, or on Azure paths as `api-key`. With neither this nor `bearerToken`, none is needed. */
   apiKey?: string | readonly string[] | undefined
   /** The Bearer token, or tokens, to accept, or a function that judges one. */
   bearerToken?: string | readonly string[] | ((token: string) => boolean) | undefined
-  /** By name; any other name gets a 404. Default: every name is served, with no limits. */
+  /** By name; any other name gets a 404. Default: all are served without limits, and the latest 1,000 counted. */
   deployments?: Record<string, DeploymentOptions> | undefined
   /** How long answers take. Default: no time. */
   latency?: LatencyOptions | undefined
-  /** Simulated seconds per real second. Times you give are simulated; waits that replies state are real. Default 1. */
+  /**
+   * Simulated seconds per real second. Times you give are simulated; waits that replies state are real. Above 1,
+   * `retry-after-ms` and the reset headers have fractions, while `retry-after` stays whole. Default 1.
+   */
   speed?: number | undefined
-  /** How many of the latest requests `requests` keeps. 0 switches recording off. Default 1,000. */
+  /** How many of the latest requests `requests` keeps, within 256 MiB. 0 switches recording off. Default 1,000. */
   maxRecorded?: number | undefined
-  /** How many responses, items, files and batches are kept, together. The oldest go first. Default 10,000. */
+  /**
+   * How many responses, items, files and batches are kept, together and within 256 MiB. The oldest go first. A batch
+   * may have 50,000 lines and 64 MiB of results, and counts against no rate limit. Default 10,000.
+   */
   maxStored?: number | undefined
 }
 

@@ -21,8 +21,8 @@ export class HttpError extends Error {
   }
 }
 
-export function badParameter(param: string, mend: string): HttpError {
-  return new HttpError(400, 'invalid_value', `Invalid '${param}': ${mend}`, param)
+export function badParameter(param: string, fix: string): HttpError {
+  return new HttpError(400, 'invalid_value', `Invalid '${param}': ${fix}`, param)
 }
 
 export function noSuchPath(): HttpError {

@@ -31,7 +31,10 @@ export interface SimulatorStats {
   deployments: Record<string, DeploymentStats>
 }
 
-/** An Azure OpenAI resource, or an OpenAI-compatible service, as a real HTTP server on loopback. */
+/**
+ * An Azure OpenAI resource, or an OpenAI-compatible service, as a real HTTP server on loopback. A request body over
+ * 128 MiB gets a 413.
+ */
 export class Simulator {
   readonly #settings: Settings
   readonly #clock: Clock
