@@ -51,13 +51,11 @@ export class Assessment implements Evidence, ConnectionUse {
 
   /** When the hold ends. */
   ofHeldReply(found: ReplyError | undefined): Verdict {
-    if (!found) return DELIVER
     this.found = found
-    const verdict = (this.#verdict = this.#judge(found))
+    const verdict = found ? (this.#verdict = this.#judge(found)) : DELIVER
     // Beside a hedge, the first attempt may yet answer.
-    return verdict.kind === 'deliver' && verdict.isUnrecognised && this.#permit.purpose === 'hedge'
-      ? SET_ASIDE
-      : verdict
+    const isDoubtful = verdict.kind === 'deliver' && (found ? verdict.isUnrecognised : this.status !== 200)
+    return isDoubtful && this.#permit.purpose === 'hedge' ? SET_ASIDE : verdict
   }
 
   /** Of a reply that was delivered. `latest` is the error in all that has come of it. */

@@ -174,6 +174,8 @@ export class Attempt extends UniversalHandler implements ReplyListener {
 
     const head = headOf(controller, status, headers, statusText)
     const hold = holdFor(call, head, stream, this.#context.settings.maxReplayBytes)
+    // Only output can win, however long it takes to show.
+    if (this.permit.purpose === 'hedge' && status < 400) hold.maxMs = undefined
     this.#reply = new Reply(head, hold, controller, this)
     if (hold.isStream) this.#expectOutput()
     else clearTimeout(this.#timer)

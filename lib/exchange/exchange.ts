@@ -28,6 +28,8 @@ import { isReplayable, readLimit, toIncoming, type Incoming } from './incoming.j
 import type { Transport } from './pools.js'
 
 const MAX_HEDGE_RETRY_MS = 60_000
+/** The caller's error is at hand, so it is not kept waiting for long. */
+const SECOND_OPINION_MS = 30_000
 
 /** What all exchanges of one balancer share. */
 export interface ExchangeContext {
@@ -59,7 +61,8 @@ export class Exchange implements AttemptContext, ReplySource {
   #fallback: Attempt | undefined
   #delivered: Attempt | undefined
   #errorCode: string | undefined
-  #hedgeTimer: NodeJS.Timeout | undefined
+  /** Starts a hedge, or ends the wait for a second opinion. */
+  #timer: NodeJS.Timeout | undefined
 
   constructor(context: ExchangeContext, transport: Transport, handler: object) {
     this.settings = context.settings
@@ -168,7 +171,7 @@ export class Exchange implements AttemptContext, ReplySource {
     const attempt = new Attempt(this, permit, ++this.#attemptCount, (attempt, verdict) => {
       // A listener of the attempt's events may have aborted the request.
       if (this.caller.done) return
-      clearTimeout(this.#hedgeTimer)
+      clearTimeout(this.#timer)
       if (verdict?.kind !== 'deliver') this.#running = this.#running.filter((other) => other !== attempt)
       if (!verdict) this.#attemptCount--
       this.#errorCode = attempt.assessment.errorCode ?? this.#errorCode
@@ -189,6 +192,7 @@ export class Exchange implements AttemptContext, ReplySource {
     this.#running = []
     first.setAside()
     if (this.caller.done) return permit.cancel()
+    this.#timer = setTimeout(() => this.#deliver(first), SECOND_OPINION_MS)
     this.#attempt(permit, (second, verdict) => {
       const isAnswered = verdict?.kind === 'deliver' && second.isAnswer
       if (verdict?.kind === 'deliver') first.permit.settleOpinion(isAnswered, first.assessment)
@@ -202,7 +206,7 @@ export class Exchange implements AttemptContext, ReplySource {
   // A hedge that can't go now may go later, when there is budget or room.
   #hedgeAfter(first: Permit, delayMs: number | undefined): void {
     if (delayMs === undefined) return
-    this.#hedgeTimer = setTimeout(() => {
+    this.#timer = setTimeout(() => {
       const permit = this.router.hedge(this.#request, first)
       if (permit) this.#loop({ kind: 'send', permit })
       else this.#hedgeAfter(first, Math.min(2 * delayMs + 1, MAX_HEDGE_RETRY_MS))
@@ -216,7 +220,7 @@ export class Exchange implements AttemptContext, ReplySource {
   }
 
   #abandonAllBut(winner: Attempt | undefined): void {
-    clearTimeout(this.#hedgeTimer)
+    clearTimeout(this.#timer)
     const running = this.#running
     this.#running = winner && !this.caller.done ? [winner] : []
     for (const attempt of running) if (attempt !== winner) attempt.abandon()

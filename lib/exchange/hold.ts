@@ -2,7 +2,7 @@
 import type { StreamSettings } from '../config/classes.js'
 import type { ReplyHead } from '../http/caller.js'
 import type { Call } from '../protocol/call.js'
-import { isEventStream } from '../protocol/headers.js'
+import { isEventStream, isHtml } from '../protocol/headers.js'
 import { BodyStartReader } from '../protocol/readers/body-start.js'
 import { ErrorBodyReader, MAX_ERROR_BYTES } from '../protocol/readers/error-body.js'
 import { EventStreamReader } from '../protocol/readers/event-stream.js'
@@ -21,7 +21,7 @@ export interface Hold {
   reader: ReplyReader | undefined
   /** With 0, nothing is held. */
   maxBytes: number
-  maxMs?: number
+  maxMs?: number | undefined
 }
 
 export function holdFor(
@@ -42,10 +42,16 @@ export function holdFor(
   const owesAnswer = call.isInference && method === 'POST' && status === 200
   const maxBytes = mode === 'all' ? maxReplayBytes : MAX_PREAMBLE_BYTES
   const events = isStream ? new EventStreamReader(call, maxBytes, mode === 'all') : undefined
-  const mayBeText = path.operation.startsWith('audio/trans')
+  const isFreeForm = path.operation.startsWith('audio/')
   const reader =
     owesAnswer || (isStream && !isTyped)
-      ? new BodyStartReader({ stream: events, isTyped, mayBeText, holdsAnswer: mode === 'all' })
+      ? new BodyStartReader({
+          stream: events,
+          isTyped,
+          isFreeForm,
+          isHtml: isHtml(headers),
+          holdsAnswer: mode === 'all',
+        })
       : events
   if (mode === 'all') return { isStream, reader, maxBytes }
   if (mode === 'none' || !reader) return { isStream, reader, maxBytes: 0 }

@@ -48,6 +48,8 @@ export interface BodyFields {
 const MAX_VALUE_LENGTH = 4096
 /** Of items, and again of all other references. One known owner is enough. */
 const MAX_REFERENCES = 32
+/** No model generates more, and sums of such counts stay finite. */
+const MAX_COUNT = 1e7
 /** Longer than any reasoning effort, service tier or type of tool. */
 const MAX_WORD_LENGTH = 40
 /** Types of tool that the caller runs itself, and those with which the service only reads. Any other may have effects. */
@@ -155,7 +157,7 @@ function noteTool(fields: BodyFields, type = ''): void {
 
 function countAt(text: string, start: number, end: number): number | undefined {
   const count = Number(text.slice(start, end))
-  return count >= 1 && count < Infinity ? count : undefined
+  return count >= 1 ? Math.min(count, MAX_COUNT) : undefined
 }
 
 function wordAt(content: Content, start: number, end: number): string | undefined {

@@ -10,6 +10,10 @@ export function isEventStream(headers: HeaderMap): boolean {
   return /^\s*text\/event-stream/i.test(firstValue(headers, 'content-type') ?? '')
 }
 
+export function isHtml(headers: HeaderMap): boolean {
+  return firstValue(headers, 'content-type')?.includes('html') ?? false
+}
+
 /** The headers in which OpenAI, Azure and the gateways in front of them take a secret. */
 export const CREDENTIAL_HEADERS: readonly string[] = [
   'authorization',

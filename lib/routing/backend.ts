@@ -12,6 +12,8 @@ import { modelOn, ownTierOf, qualifierOf, scopeOf, type Level, type Scope } from
 
 const LEVELS: readonly Level[] = ['backend', 'account', 'deployment', 'quota', 'operation']
 
+const NOT_HELD = { reserved: -Infinity, paced: -Infinity }
+
 interface Lookup {
   scopeKey: object
   byLevel: Partial<Record<Level, ScopeState>>
@@ -95,6 +97,22 @@ export class Backend {
   hasRoom(call: Call, now: number): boolean {
     const quota = this.find('quota', call)
     return !quota || (now >= quota.noRoomUntil && !quota.capacity?.seemsFull(now))
+  }
+
+  /** Until when the estimate of room holds a call back: for its class's reserve, and to pace it. */
+  heldUntil(call: Call, reserve: number, now: number): { reserved: number; paced: number } {
+    const capacity = this.find('quota', call)?.capacity
+    return capacity
+      ? { reserved: capacity.reservedUntil(reserve, now), paced: capacity.pacedUntil(reserve > 0, now) }
+      : NOT_HELD
+  }
+
+  /** Something may hold the call back that would not hold back another caller's. */
+  hasStateOfKey(call: Call, now: number): boolean {
+    return this.statesOf(call).some(
+      ({ scope, breaker, capacity }) =>
+        scope.callerKey !== undefined && (!breaker.isBlank || capacity?.room(now) !== undefined),
+    )
   }
 
   /** All remembered states that hold for the call, the widest first. */

@@ -13,6 +13,8 @@ export class Blockers {
   /** Of the ejected backends in the best tier that has any, the one that failed longest ago. */
   lastResort: Backend | undefined
   #ejectionEndsAt = Infinity
+  /** The requests in flight may turn out to cost less than they were charged. */
+  #mayEaseSooner = false
   readonly #request: RoutedRequest
   readonly #now: number
 
@@ -54,7 +56,9 @@ export class Blockers {
   }
 
   isWorthWaiting(deadline: number): boolean {
-    return this.#now < deadline && (this.isRampFull || this.isBusy || this.throttleEndsAt <= deadline)
+    return (
+      this.#now < deadline && (this.isRampFull || this.isBusy || this.#mayEaseSooner || this.throttleEndsAt <= deadline)
+    )
   }
 
   wait(deadline: number): Wait {
@@ -64,10 +68,8 @@ export class Blockers {
   /** Infinity if that takes an answer, and not just time. */
   #roomAt(backend: Backend): number {
     const { call, requestClass } = this.#request
-    const { reserve } = requestClass.settings
-    const capacity = backend.find('quota', call)?.capacity
-    return capacity
-      ? Math.max(capacity.reservedUntil(reserve, this.#now), capacity.pacedUntil(reserve > 0, this.#now))
-      : this.#now
+    const { reserved, paced } = backend.heldUntil(call, requestClass.settings.reserve, this.#now)
+    this.#mayEaseSooner ||= reserved > this.#now && backend.inFlight > 0
+    return Math.max(reserved, paced)
   }
 }

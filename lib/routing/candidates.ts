@@ -63,13 +63,8 @@ export class Candidates {
     const request = this.#request
     const now = this.#now
     if (backend.admission(request.call, now) !== 'open' || request.hasTried(backend)) return false
-    const capacity = backend.find('quota', request.call)?.capacity
-    if (!capacity) return true
-    const { reserve } = request.requestClass.settings
-    return (
-      capacity.reservedUntil(reserve, now) <= now &&
-      (pacing === 'though paced' || capacity.pacedUntil(reserve > 0, now) <= now)
-    )
+    const { reserved, paced } = backend.heldUntil(request.call, request.requestClass.settings.reserve, now)
+    return reserved <= now && (pacing === 'though paced' || paced <= now)
   }
 
   #rank(backend: Backend, mayBeTrial: boolean): number {

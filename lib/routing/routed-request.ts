@@ -159,11 +159,15 @@ export class RoutedRequest {
   }
 
   /** Requests with the same lane can go to the same backends, so whatever holds up one holds up all. */
-  lane(fleet: Fleet): string {
+  lane(fleet: Fleet, now: number): string {
     const { model, meteredModel, references, isStorage, isInference, path, callerKey } = this.call
     const search = references.length > 0 && this.#searchOrder()
     const tried = [...this.throttledBy, ...this.ruledOut].map(({ config }) => config.id).sort()
-    const scope = [isInference && path.operation, ownTierOf(this.call), fleet.usesCallerKeys && callerKey]
+    const hasOwnState =
+      fleet.usesCallerKeys &&
+      callerKey !== undefined &&
+      fleet.backends.some((backend) => backend.hasStateOfKey(this.call, now))
+    const scope = [isInference && path.operation, ownTierOf(this.call), hasOwnState && callerKey]
     return JSON.stringify([
       this.requestClass.settings.name,
       model,

@@ -60,7 +60,10 @@ export class Router implements RoutingContext {
     this.#settings = settings
     this.hasReserves = settings.classes.some(({ reserve }) => reserve > 0)
     this.classes = new Map(settings.classes.map((each) => [each.name, new RequestClass(each)]))
-    this.#queue = new Queue(settings, this, (request, mayWait) => this.#route(request, mayWait))
+    this.#queue = new Queue(settings, this, {
+      route: (request, mayWait) => this.#route(request, mayWait),
+      laneOf: (request) => request.lane(this.#fleet, clock.now()),
+    })
     this.#fleet = new Fleet(settings.backends, this)
   }
 
@@ -93,9 +96,7 @@ export class Router implements RoutingContext {
   next(request: RoutedRequest): Route {
     const route = this.#route(request, !request.isSpent)
     if (route.kind !== 'wait') return route
-    return this.#queue.enter(request, (waiter) => waiter.lane(this.#fleet), route.until)
-      ? { kind: 'queued' }
-      : (this.#route(request, false) as Route)
+    return this.#queue.enter(request, route.until) ? { kind: 'queued' } : (this.#route(request, false) as Route)
   }
 
   /** How long after the attempt's start to call `hedge`. Undefined if the request is never hedged. */
@@ -144,7 +145,9 @@ export class Router implements RoutingContext {
 
   /** The caller has aborted while this attempt was running. */
   noteAbort({ call, timedOutOn }: RoutedRequest, permit: Permit): void {
-    if (this.judgesHealth && permit.awaitsOutput) this.#timeouts.note(call, permit, timedOutOn, this.clock.now())
+    // A hedge started late, so the caller's time running out says nothing about it.
+    const isTelling = this.judgesHealth && permit.awaitsOutput && permit.purpose !== 'hedge'
+    if (isTelling) this.#timeouts.note(call, permit, timedOutOn, this.clock.now())
   }
 
   /** The caller has gone. */

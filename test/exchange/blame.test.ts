@@ -64,6 +64,7 @@ const NON_ANSWERS = [
   ['a list of errors', reply(200, [{ error: { message: 'oops' } }]), 'failed'],
   ['a page', reply(200, `<!DOCTYPE html>${'<p>Back soon'.repeat(10_000)}`, HTML), 'failed'],
   ['a page with no type', inPieces('\n<h1>Back soon</h1>'), 'failed'],
+  ['a page that starts with text', reply(200, 'We are down for maintenance.<br>Back soon', HTML), 'failed'],
   ['nothing', reply(200), 'failed'],
   ['white space', reply(200, '\n\n'), 'failed'],
 ]
@@ -114,6 +115,7 @@ t.test('these are answers', async (t) => {
     ['a response that failed', { id: 'r', error: { code: 'server_error' }, object: 'response' }, 'responses'],
     ['an empty transcription', '', 'audio/transcriptions'],
     ['a transcription with a tag', '<unk> hello', 'audio/transcriptions'],
+    ['speech', '<a\0\0', 'audio/speech'],
     ['a file that holds an error', BUSY, 'files'],
     ['an unknown operation', '', 'ticks'],
   ]) {
@@ -372,4 +374,15 @@ t.test('errorCode is never a message or a secret', async (t) => {
     attempts.flatMap(({ errorCode }) => errorCode ?? []),
     ['Fine.Code'],
   )
+})
+
+t.test('a second opinion that does not come is given up', async (t) => {
+  const { setTimeout } = globalThis
+  t.intercept(globalThis, 'setTimeout', {
+    value: (callback, ms, ...more) => setTimeout(callback, ms === 30_000 ? 10 : ms, ...more),
+  })
+  const { balancer } = await startTiers(t, [odd, hang], { cooldown: { failures: 1 } })
+  await post(balancer)
+  t.match(await post(balancer), { status: 400, backend: 'a', attempts: 2 })
+  t.equal(balancer.stats.backends[1].inFlight, 0)
 })

@@ -172,3 +172,18 @@ t.test('hedges keep to their budget, and are off by default', async (t) => {
     t.equal(b.requests.length, hedges)
   }
 })
+
+t.test('a hedge that shows no output does not win', async (t) => {
+  const { setTimeout } = globalThis
+  t.intercept(globalThis, 'setTimeout', {
+    value: (callback, ms, ...more) => setTimeout(callback, ms === 10_000 ? 1 : ms, ...more),
+  })
+  for (const responder of [(response) => response.writeHead(200).write(' '), reply(302), reply(204)]) {
+    const { balancer, a, b } = await startTiers(t, [hang, responder], ALWAYS)
+    const answer = call(balancer)
+    await until(() => a.requests.length + b.requests.length === 2)
+    await new Promise((resolve) => setTimeout(resolve, 30))
+    ok()(a.requests[0].response)
+    t.equal((await answer).backend, 'a')
+  }
+})

@@ -235,3 +235,49 @@ t.test('a hot prefix spreads, and short prompts, embeddings and affinity: false 
   t.equal(Object.keys(spread(15, conversation(1), { affinity: false })).length, 3)
   t.equal(Object.keys(spread(15, text(2000), {}, '/v1/embeddings')).length, 3)
 })
+
+t.test('a limit guessed from a stray 429 is forgotten', async (t) => {
+  const { request, tick } = rig({ a: {} }, RESERVING)
+  request(text(99)).answer(DELIVERED)
+  request(text(99)).answer(throttled(10))
+  await tick(200_000)
+  t.same(tally(Array.from({ length: 100 }, () => request(text(99), undefined, { class: 'batch' }).answer(DELIVERED))), {
+    a: 100,
+  })
+})
+
+t.test('a max_tokens that is far too high, or absurd, does no harm', async (t) => {
+  const { request, many, router } = rig({ a: {}, b: { priority: 2 } })
+  hear(request(), limits(59_000))
+  for (const body of [
+    { max_tokens: 1e308, n: 1e308 },
+    { max_tokens: 5, n: -1e308 },
+  ])
+    request(body).answer({ kind: 'refused', reason: 'too-large' })
+  t.same([roomOf(router), tally(many(30, { max_tokens: 16_384 }))], [59_000, { a: 30 }])
+
+  const ptu = rig({ a: { tokensPerMinute: 10_000 } }, { classes: { batch: { reserve: 0.3, maxWaitMs: 1000 } } })
+  const job = Array.from({ length: 20 }, () => ptu.request({ max_tokens: 128_000 }, undefined, { class: 'batch' }))
+  t.same(Object.keys(tally(job)), ['a', 'waiting'], 'what is in flight may cost less than it was charged')
+})
+
+t.test('a reserve holds for the limit on requests too', async (t) => {
+  const { request } = rig({ a: {} }, RESERVING)
+  hear(request(), limits(59_999, { 'x-ratelimit-limit-requests': '20', 'x-ratelimit-remaining-requests': '19' }))
+  t.equal(tally(Array.from({ length: 50 }, () => request({}, undefined, { class: 'batch' }))).a, 13)
+})
+
+t.test("callers' keys share a lane until one is throttled, which then holds up no other", async (t) => {
+  const { request, tick, router } = rig({ a: { maxConcurrent: 1 } }, { maxWaitMs: 60_000 })
+  const [first, ...waiters] = ['alice', 'alice', 'bob', 'carol'].map((key) =>
+    request({}, undefined, { 'api-key': key }),
+  )
+  const fleet = { usesCallerKeys: true, backends: router.backends }
+  t.equal(new Set(waiters.map(({ routed }) => routed.lane(fleet, 0))).size, 1)
+  first.answer(throttled(30_000))
+  await tick()
+  t.same(
+    waiters.map(({ at }) => at),
+    ['waiting', 'a', 'waiting'],
+  )
+})

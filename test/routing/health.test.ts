@@ -203,3 +203,24 @@ t.test('a hedge never goes to a throttled backend, nor takes what a waiting requ
   probe.answer(DELIVERED)
   t.equal(hedge(), 'b')
 })
+
+t.test('a timeout says nothing against the backend of the hedge', async (t) => {
+  const { request, router, tick, events } = rig(TWO_TIERS, { hedge: true })
+  const call = request()
+  await tick(30_000)
+  const hedge = router.hedge(call.routed, call.step.permit)
+  await tick(15_000)
+  call.abort()
+  router.noteAbort(call.routed, hedge)
+  hedge.close(undefined)
+  t.equal(request(...RETRY).at, 'b')
+  t.match(events, [{ name: 'degraded', backend: 'a' }])
+})
+
+t.test('trials stay a trickle under a short cooldown', async (t) => {
+  const { request, tick } = await warmed(TWO_TIERS, { cooldown: { defaultMs: 200, maxMs: 500 } })
+  const calls = []
+  for (let i = 0; i < 600; i++, await tick(500))
+    if (calls[calls.push(request()) - 1].at === 'b') calls.at(-1).answer(DELIVERED)
+  t.ok(tally(calls).a < 45, String(tally(calls).a))
+})

@@ -8,6 +8,7 @@ import { UNDECIDED, type Reading, type ReplyError, type ReplyReader } from './re
 const START_BYTES = 2048
 const LEADING_SPACE = /^(?:\xef\xbb\xbf)?[ \t\r\n]*/
 const MARKUP = /^<[a-z!?]/i
+const TAG = /<\/?(?:br|p|a|b|h\d|div|span|body|html|title)\b[^<>]*>/i
 const WEB_PAGE = /^<(?:!doctype|html)/i
 const ANSWER_LISTS = ['choices', 'data', 'output', 'results']
 // Before any nested object, and so at the top level. A quote inside a string is escaped, and can't match.
@@ -19,8 +20,10 @@ export interface Expected {
   stream: ReplyReader | undefined
   /** It is typed as one, so that it is read as one unless it is plainly no answer. */
   isTyped: boolean
-  /** As a transcription can be: empty, or any text. */
-  mayBeText: boolean
+  /** As audio or a transcription is: it may be empty, or any bytes. */
+  isFreeForm: boolean
+  /** By its content type, which some mocks give any text. */
+  isHtml: boolean
   /** An answer is no reason to end the hold. */
   holdsAnswer: boolean
 }
@@ -65,13 +68,15 @@ export class BodyStartReader implements ReplyReader {
   }
 
   #decide(hasEnded: boolean): Reading {
-    const { stream, isTyped, mayBeText } = this.#expected
+    const { stream, isTyped, isFreeForm, isHtml } = this.#expected
     const start = this.#start
-    if (start === '' && hasEnded) return mayBeText || isTyped ? this.#answer() : this.#nonAnswer(BAD_GATEWAY)
+    if (start === '' && hasEnded) return isFreeForm || isTyped ? this.#answer() : this.#nonAnswer(BAD_GATEWAY)
     if (stream && startsAsEventStream(start)) return this.#readAsStream(stream)
-    if ((mayBeText ? WEB_PAGE : MARKUP).test(start)) return this.#nonAnswer(BAD_GATEWAY)
+    if ((isFreeForm ? WEB_PAGE : MARKUP).test(start)) return this.#nonAnswer(BAD_GATEWAY)
     if (start[0] !== '{' && start[0] !== '[') {
-      const isTooShort = start.length < SNIFF_BYTES && (start === '' || /^[<\xef]/.test(start) || stream)
+      if (isHtml && TAG.test(start.slice(0, START_BYTES))) return this.#nonAnswer(BAD_GATEWAY)
+      const mayYetTell = start === '' || /^[<\xef]/.test(start) || stream
+      const isTooShort = isHtml ? start.length < START_BYTES : start.length < SNIFF_BYTES && mayYetTell
       return isTooShort && !hasEnded ? this.#reading : this.#answer()
     }
 

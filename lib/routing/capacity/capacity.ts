@@ -1,10 +1,11 @@
 import type { Call } from '../../protocol/call.js'
-import type { TokenLimit } from '../../protocol/token-limit.js'
+import type { StatedLimit } from '../../protocol/stated-limit.js'
 import type { Usage } from '../../protocol/usage.js'
 import { InferredLimit } from './inferred-limit.js'
 import { Ledger } from './ledger.js'
 import { Pacer } from './pacer.js'
 import { RequestCost } from './request-cost.js'
+import { RequestCounter } from './request-counter.js'
 import { roomToLeave } from './reserve.js'
 import { SlowStart } from './slow-start.js'
 import { MINUTE_MS, refillOf, TokenCounter, type Refill } from './token-counter.js'
@@ -29,6 +30,7 @@ export interface Charge {
   readonly sentBefore: number
   readonly requestsBefore: number
   readonly netAfter: number
+  readonly requestMark: number
   readonly roomBefore: number
   isDecided: boolean
 }
@@ -36,6 +38,7 @@ export interface Charge {
 /** Estimates the room of one quota: from its rate-limit headers, else from a declared limit, else from its 429s. */
 export class Capacity {
   readonly #counter: TokenCounter
+  readonly #requestCounter: RequestCounter
   readonly #cost = new RequestCost()
   readonly #pacer = new Pacer()
   readonly #slowStart = new SlowStart()
@@ -50,6 +53,7 @@ export class Capacity {
 
   constructor(tokensPerMinute: number | undefined, now: number) {
     this.#counter = new TokenCounter(now)
+    this.#requestCounter = new RequestCounter(now)
     this.#declared = tokensPerMinute
     this.#inferred = new InferredLimit(tokensPerMinute)
     this.#applyRate()
@@ -82,9 +86,14 @@ export class Capacity {
 
   /** Until when a request would eat into that share of the limit. */
   reservedUntil(reserve: number, now: number): number {
+    if (reserve === 0) return -Infinity
+    return Math.max(this.#tokensReservedUntil(reserve, now), this.#requestCounter.reservedUntil(reserve, now))
+  }
+
+  #tokensReservedUntil(reserve: number, now: number): number {
     this.#advance(now)
     const counter = this.#counter
-    if (reserve === 0 || counter.limit === 0) return -Infinity
+    if (counter.limit === 0) return -Infinity
     this.#unreservedUse.advance(now)
     const needed = roomToLeave(reserve, this.#unreservedUse.total, counter, now) + this.#cost.mean
     // As a fixed window runs out, less must be left.
@@ -97,7 +106,7 @@ export class Capacity {
   charge(call: Call, hasReserve: boolean, now: number): Charge {
     this.#advance(now)
     const counter = this.#counter
-    const tokens = this.#cost.estimate(call)
+    const tokens = this.#cost.estimate(call, hasReserve ? MAX_MARGIN * counter.limit : 0)
     const roomBefore = counter.room
     this.#unreservedUse.advance(now)
     if (hasReserve) this.#slowStart.onSend(now)
@@ -123,12 +132,13 @@ export class Capacity {
       requestsBefore,
       roomBefore,
       netAfter: counter.net,
+      requestMark: this.#requestCounter.charge(now),
       isDecided: false,
     }
   }
 
   /** Headers tell how things stood when their request arrived, which for an unstreamed answer is long ago. */
-  onHeaders(stated: TokenLimit, charge: Charge, wasAccepted: boolean, now: number): void {
+  onHeaders(stated: StatedLimit, charge: Charge, wasAccepted: boolean, now: number): void {
     if (charge.at < (this.#headersAt ?? -Infinity)) return
     this.#advance(now)
     const counter = this.#counter
@@ -141,6 +151,10 @@ export class Capacity {
     // A rejected request is not in the count, and its charge is about to be taken back.
     const since = counter.net - charge.netAfter + (wasAccepted ? 0 : charge.tokens)
     counter.room = Math.min(stated.limit, stated.remaining - since)
+  }
+
+  onRequestHeaders(stated: StatedLimit, { requestMark, at }: Charge, now: number): void {
+    this.#requestCounter.onHeaders(stated, requestMark, at, now)
   }
 
   onAccepted(charge: Charge, now: number): void {
@@ -234,7 +248,7 @@ export class Capacity {
       this.#dropHeaders()
     }
     if (this.#inferred.isShort && this.#pacer.hasDisprovedEstimate) this.#inferred.raise(counter.perMs * MINUTE_MS)
-    this.#inferred.onTime(ms, counter.room > NEARLY_FULL * counter.limit)
+    this.#inferred.onTime(ms, now - this.#rejectedAt, counter.room > NEARLY_FULL * counter.limit)
     this.#applyRate()
   }
 
@@ -248,6 +262,7 @@ export class Capacity {
   #applyRate(): void {
     this.#counter.limit = this.#inferred.tokens
     this.#counter.perMs = this.#inferred.perMs
+    this.#counter.room = Math.min(this.#counter.room, this.#counter.limit)
   }
 
   #decide(charge: Charge, wasAccepted: boolean): void {

@@ -3,7 +3,9 @@ import { MINUTE_MS } from './token-counter.js'
 
 /** A limit that is in use and never met is taken to have doubled after this long: if it is only a guess, sooner. */
 const DOUBLING_MS = { known: 20 * MINUTE_MS, guessed: 3 * MINUTE_MS }
-const MAX_GROWTH = 10
+const MAX_GROWTH = 1000
+/** What 429s have shown is forgotten this long after the last, since it may have been a passing shortage. */
+const FORGET_MS = { learned: 10 * MINUTE_MS, guessed: 3 * MINUTE_MS }
 /** A bucket is overdrawn by one request at most, and a minute's ledger can hold twice its rate. */
 const MAX_OVERDRAFT_REQUESTS = 3
 const UNSTEADY_MS = 10 * MINUTE_MS
@@ -49,7 +51,12 @@ export class InferredLimit {
     return (this.tokens / MINUTE_MS) * Math.min(growth, MAX_GROWTH)
   }
 
-  onTime(ms: number, mayBeIdle: boolean): void {
+  onTime(ms: number, sinceRejectionMs: number, mayBeIdle: boolean): void {
+    if (sinceRejectionMs > FORGET_MS.guessed && !this.#declared) this.#guessed = 0
+    // A rate above the declared one has been proved.
+    const isProved = (this.#drain.learned ?? 0) > (this.#declared ?? Infinity)
+    if (sinceRejectionMs > FORGET_MS.learned && !isProved) this.#drain.learned = undefined
+    this.isShort &&= this.#known !== undefined
     if (mayBeIdle) this.#wasIdle = true
     else this.#untestedMs += ms
   }

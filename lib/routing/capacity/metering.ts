@@ -1,6 +1,6 @@
 import type { Call } from '../../protocol/call.js'
 import type { HeaderMap } from '../../protocol/headers.js'
-import { isSpilledOver, readTokenLimit } from '../../protocol/token-limit.js'
+import { isSpilledOver, readStatedLimit } from '../../protocol/stated-limit.js'
 import type { Usage } from '../../protocol/usage.js'
 import type { Verdict } from '../../protocol/verdict.js'
 import { noRoomFor } from '../../protocol/waits.js'
@@ -42,9 +42,11 @@ export class Metering {
       this.#noRoomFor(SPILLED_OVER_MS)
       return this.#onFull(0)
     }
-    const stated = status < 300 || status === 429 ? readTokenLimit(headers) : undefined
+    const stated = status < 300 || status === 429 ? readStatedLimit(headers, 'tokens') : undefined
     const noRoomMs = noRoomFor(headers, cooldown.defaultMs, stated !== undefined)
     if (noRoomMs !== undefined) this.#noRoomFor(Math.min(noRoomMs, cooldown.maxMs))
+    const requests = this.#context.hasReserves && status < 300 ? readStatedLimit(headers, 'requests') : undefined
+    if (requests) this.#charged?.capacity.onRequestHeaders(requests, this.#charged.charge, clock.now())
     const charged = stated && this.#charge()
     if (!charged) return
     charged.capacity.onHeaders(stated, charged.charge, status < 300, clock.now())

@@ -4,6 +4,7 @@ import type { Usage } from '../../protocol/usage.js'
 /** How much each request moves an average. */
 const STEP = 0.05
 const LARGEST_DECAY = 0.98
+const PLAUSIBLE_OUTPUT = 1024
 /** One reply may be far off, as when it continues a stored conversation. */
 const MAX_RATIO = 4
 
@@ -15,10 +16,15 @@ export class RequestCost {
   #promptRatio = 1
   #output: number | undefined
 
-  /** As services charge on arrival: the prompt, and the most that it may generate. */
-  estimate({ fields }: Call): number {
-    const output = fields.maxTokens === undefined ? (this.#output ?? 0) : fields.maxTokens * fields.choices
-    const tokens = Math.max(1, fields.prompt.tokens * this.#promptRatio + output)
+  /**
+   * The prompt, and the most that it may generate. Not every service counts that, and callers often set it far too
+   * high, so it counts only up to what is plausible, or up to `cautiousTokens`.
+   */
+  estimate({ fields: { prompt, maxTokens, choices } }: Call, cautiousTokens: number): number {
+    const usual = this.#output ?? 0
+    const plausible = Math.max(PLAUSIBLE_OUTPUT, 2 * usual, cautiousTokens)
+    const output = maxTokens === undefined ? usual : Math.min(maxTokens * Math.max(1, choices), plausible)
+    const tokens = Math.max(1, prompt.tokens * this.#promptRatio + output)
     this.mean += (tokens - this.mean) * (this.mean === 0 ? 1 : STEP)
     this.largest = Math.max(tokens, this.largest * LARGEST_DECAY)
     return tokens

@@ -1,4 +1,4 @@
-import type { TokenLimit } from '../../protocol/token-limit.js'
+import type { StatedLimit } from '../../protocol/stated-limit.js'
 import { Ledger } from './ledger.js'
 
 export const MINUTE_MS = 60_000
@@ -9,7 +9,7 @@ const ROUNDING_MS = 1500
 export type Refill = 'steady' | 'sliding' | 'fixed'
 
 /** Tells the kind of limit by the reset of an accepted request, which is the time until all room is back. */
-export function refillOf({ limit, remaining, resetMs, renewalMs }: TokenLimit, before: Refill | undefined): Refill {
+export function refillOf({ limit, remaining, resetMs, renewalMs }: StatedLimit, before: Refill | undefined): Refill {
   if (renewalMs !== undefined || resetMs === undefined || resetMs > MINUTE_MS + ROUNDING_MS) return 'steady'
   if (Math.abs(resetMs - (MINUTE_MS * (limit - remaining)) / limit) <= ROUNDING_MS) return before ?? 'steady'
   return resetMs >= MINUTE_MS - ROUNDING_MS && before !== 'fixed' ? 'sliding' : 'fixed'

@@ -26,7 +26,7 @@ const PATIENT_MS = 10_000
 const MAX_GAP_MS = 60_000
 const SLOWEST_DECAY = 0.9
 /** The time between trials doubles up to three cooldowns, or if requests are rare, up to this many of them. */
-const TRIAL_EVERY = { cooldowns: 3, requests: 25 }
+const TRIAL_EVERY = { cooldowns: 3, requests: 25, maxMs: 300_000 }
 
 /** Which deployment a `Health` is for. */
 export interface HealthSubject {
@@ -194,7 +194,7 @@ export class Health {
     if (this.#history.unsettled.length < goodTrials / 3) return true
     const byTime = Math.min(2 ** trials / 4, TRIAL_EVERY.cooldowns) * defaultMs
     const byRequests = Math.min(2 ** trials, TRIAL_EVERY.requests) * this.#gapMs
-    return now - trialAt >= Math.min(Math.max(byTime, byRequests), maxMs)
+    return now - trialAt >= Math.max(Math.min(byTime, maxMs), Math.min(byRequests, TRIAL_EVERY.maxMs))
   }
 
   #checkLater(now: number): void {

@@ -24,7 +24,7 @@ export class Timeouts {
     this.#age(now)
     const key = keyOf(call)
     const backends = new Set([permit.backend, ...before])
-    // A hedged call has two attempts, and calls of the same length can't be told apart.
+    // Calls of the same length can't be told apart.
     for (const backend of this.#young.get(key)?.backends ?? NONE) backends.add(backend)
     this.#young.set(key, { backends: [...backends], confirm: permit.timeoutConfirmer() })
   }

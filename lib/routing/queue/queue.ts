@@ -19,7 +19,11 @@ interface Waiter {
   claim: Claim
 }
 
-type Router = (request: RoutedRequest, mayWait: boolean) => Route | Wait
+/** What the queue needs to know from the router. */
+interface Routing {
+  route(request: RoutedRequest, mayWait: boolean): Route | Wait
+  laneOf(request: RoutedRequest): string
+}
 
 /** Holds the requests that wait, and routes them again when time passes or state changes. */
 export class Queue {
@@ -31,15 +35,15 @@ export class Queue {
   #displaced: Waiter[] = []
   readonly #limits: QueueLimits
   readonly #context: RoutingContext
-  readonly #route: Router
+  readonly #routing: Routing
   #hasNews = false
   #wakeAt = Infinity
   #cancelTimer: (() => void) | undefined
 
-  constructor(limits: QueueLimits, context: RoutingContext, route: Router) {
+  constructor(limits: QueueLimits, context: RoutingContext, routing: Routing) {
     this.#limits = limits
     this.#context = context
-    this.#route = route
+    this.#routing = routing
   }
 
   get size(): number {
@@ -52,7 +56,7 @@ export class Queue {
   }
 
   /** Returns false if there is no room. One that comes back after a rejection always gets its place again. */
-  enter(request: RoutedRequest, laneOf: (request: RoutedRequest) => string, until: number): boolean {
+  enter(request: RoutedRequest, until: number): boolean {
     const { call, extraBytes, requestClass, tenant, tokens, order, hasWaited } = request
     const bytes = Buffer.byteLength(call.content ?? '') + extraBytes
     if (!hasWaited && !this.#makeRoom(request, bytes)) return false
@@ -62,7 +66,7 @@ export class Queue {
     const claim = share.enter(tenant, order, tokens, hasWaited)
     const rank = { priority: requestClass.settings.priority, turn: claim.turn, order }
     const waiter = { request, since: this.#context.clock.now(), bytes, share, claim }
-    this.#places.set(request, this.#lanes.add(waiter, laneOf(request), rank))
+    this.#places.set(request, this.#lanes.add(waiter, this.#routing.laneOf(request), rank))
     this.bytes += bytes
     requestClass.queued++
     if (until < this.#wakeAt) this.#wakeUpAt(until)
@@ -121,6 +125,16 @@ export class Queue {
     if (share.waiting === 0) this.#shares.delete(shareKey(request))
   }
 
+  // Its key may have been throttled since it came, which must not hold up the others in its lane.
+  #changeLane(place: Place<Waiter>): boolean {
+    const { waiter, priority, turn, order } = place
+    const lane = this.#routing.laneOf(waiter.request)
+    if (lane === place.lane) return false
+    this.#lanes.remove(place)
+    this.#places.set(waiter.request, this.#lanes.add(waiter, lane, { priority, turn, order }))
+    return true
+  }
+
   #release(): void {
     this.#hasNews = false
     const released: [Waiter, Route][] = []
@@ -128,17 +142,18 @@ export class Queue {
     // After those whose turn it is come the oldest, whose time may be up though others rank before them.
     for (const end of ['best', 'oldest'] as const) {
       this.#lanes.drain(end, (place) => {
-        const route = this.#route(place.waiter.request, true)
+        const route = this.#routing.route(place.waiter.request, true)
         if (route.kind === 'wait') {
           wakeAt = Math.min(wakeAt, route.until)
-          return false
+          return this.#changeLane(place)
         }
         this.#remove(place, end === 'best' && route.kind === 'send')
         released.push([place.waiter, route])
         return true
       })
     }
-    for (const waiter of this.#displaced.splice(0)) released.push([waiter, this.#route(waiter.request, false) as Route])
+    for (const waiter of this.#displaced.splice(0))
+      released.push([waiter, this.#routing.route(waiter.request, false) as Route])
     if (wakeAt !== this.#wakeAt) this.#wakeUpAt(wakeAt)
     // Only now, because a released request can be rejected and back before `resume` returns.
     for (const [waiter, route] of released) {

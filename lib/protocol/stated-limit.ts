@@ -1,8 +1,8 @@
 import { headerDuration } from './durations.js'
 import { firstValue, type HeaderMap } from './headers.js'
 
-/** What a reply's headers say of the limit on tokens. */
-export interface TokenLimit {
+/** What a reply's headers say of the limit on tokens, or on requests. */
+export interface StatedLimit {
   limit: number
   /** Negative when it is overdrawn. */
   remaining: number
@@ -12,21 +12,27 @@ export interface TokenLimit {
   renewalMs: number | undefined
 }
 
+const [TOKENS, REQUESTS] = ['tokens', 'requests'].map((unit) => ({
+  limit: `x-ratelimit-limit-${unit}`,
+  remaining: `x-ratelimit-remaining-${unit}`,
+  inProject: `x-ratelimit-remaining-project-${unit}`,
+  reset: `x-ratelimit-reset-${unit}`,
+  renewal: `x-ratelimit-renewalperiod-${unit}`,
+}))
+
 /** Undefined unless both the limit and what remains are known. Azure writes -1 for a limit that it doesn't know. */
-export function readTokenLimit(headers: HeaderMap): TokenLimit | undefined {
-  const limit = Number(firstValue(headers, 'x-ratelimit-limit-tokens'))
+export function readStatedLimit(headers: HeaderMap, unit: 'tokens' | 'requests'): StatedLimit | undefined {
+  const names = (unit === 'tokens' ? TOKENS : REQUESTS)!
+  const limit = Number(firstValue(headers, names.limit))
   if (!(limit > 0 && limit < Infinity)) return undefined
   // OpenAI's projects can have a lower limit than their organisation.
-  const remaining = Math.min(
-    countIn(headers, 'x-ratelimit-remaining-tokens'),
-    countIn(headers, 'x-ratelimit-remaining-project-tokens'),
-  )
+  const remaining = Math.min(countIn(headers, names.remaining), countIn(headers, names.inProject))
   if (remaining === Infinity) return undefined
   return {
     limit,
     remaining: Math.max(-limit, Math.min(limit, remaining)),
-    resetMs: headerDuration(firstValue(headers, 'x-ratelimit-reset-tokens'), 1000),
-    renewalMs: headerDuration(firstValue(headers, 'x-ratelimit-renewalperiod-tokens'), 1000),
+    resetMs: headerDuration(firstValue(headers, names.reset), 1000),
+    renewalMs: headerDuration(firstValue(headers, names.renewal), 1000),
   }
 }
 
