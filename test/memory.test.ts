@@ -27,6 +27,6 @@ t.test('a flood of model names fills the state to its limit and no further', { t
 t.test('the heap does not grow with the names of tenants that wait', { timeout: 300_000 }, async (t) => {
   const { waiters, growth } = await lab.crowd({ callers: 200, tenants: 100_000, keys: 1 }, 12_000)
   t.ok(waiters > 150, 'they wait', { waiters })
-  // Compiled code adds 1 MiB with any number of names. Keeping them all would add 2 MiB more.
-  t.ok(growth < 2 * MIB, 'and their names are not kept', { growth })
+  // Compiled code adds half a MiB with any number of names. Keeping them all would add 2 MiB more.
+  t.ok(growth < 1.5 * MIB, 'and their names are not kept', { growth })
 })

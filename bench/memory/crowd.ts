@@ -116,13 +116,17 @@ export async function measureCrowd({ callers, tenants, keys, isFull }: Crowd, re
   }
 
   const runUntil = (count: number, first = () => {}) => clock.run(uniform, first, () => ended >= count)
-  const empty = await liveBytes()
+  const heapBytes = (): Promise<number> => {
+    clock.dropCancelled()
+    return liveBytes()
+  }
+  const empty = await heapBytes()
   await runUntil(callers + WARM_UP_REQUESTS, start)
-  const warm = await liveBytes()
+  const warm = await heapBytes()
   const before = { ended, displaced, attempts: backend.attempts, cpu: process.cpuUsage() }
   await runUntil(before.ended + requests)
   const { user, system } = process.cpuUsage(before.cpu)
-  const last = await liveBytes()
+  const last = await heapBytes()
   return {
     waiters: balancer!.stats.queued,
     displaced: displaced - before.displaced,

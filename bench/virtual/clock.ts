@@ -16,7 +16,7 @@ const isBefore = (a: ClockEvent, b: ClockEvent): boolean => (a.atMs - b.atMs || 
 /** Time that jumps from one event to the next. */
 export class VirtualClock {
   now = 0
-  readonly #heap: ClockEvent[] = []
+  #heap: ClockEvent[] = []
   #scheduled = 0
 
   after(ms: number, run: () => void): ClockEvent {
@@ -51,6 +51,12 @@ export class VirtualClock {
     }
     restore()
     if (failure) throw failure.error
+  }
+
+  /** A cancelled event stays until its time, which would count as memory of whoever set it. */
+  dropCancelled(): void {
+    // A sorted list is a heap.
+    this.#heap = this.#heap.filter(({ run }) => run).sort((a, b) => (isBefore(a, b) ? -1 : 1))
   }
 
   #runNext(): boolean {
