@@ -27,18 +27,7 @@ export function portableCopy(call: Call): Call {
 }
 
 function withoutId(item: Item): Item {
-  const text = answerText(item)
-  // The API's schema has `status` and output parts only beside an ID. Without one, an answer is plain text.
-  if (text !== undefined) return { ...item, id: undefined, status: undefined, content: text }
   return member(item, 'id') === undefined ? item : { ...item, id: undefined }
-}
-
-/** What an assistant's message says, if it is made of output parts alone. */
-function answerText(item: unknown): string | undefined {
-  const parts = member(item, 'content')
-  if (member(item, 'role') !== 'assistant' || !Array.isArray(parts)) return undefined
-  const texts = parts.map((part) => member(part, member(part, 'type') === 'output_text' ? 'text' : 'refusal'))
-  return texts.every((text) => typeof text === 'string') ? texts.join('') : undefined
 }
 
 function canTravel(item: unknown): boolean {

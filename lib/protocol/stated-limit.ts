@@ -12,22 +12,23 @@ export interface StatedLimit {
   renewalMs: number | undefined
 }
 
-const [TOKENS, REQUESTS] = ['tokens', 'requests'].map((unit) => ({
-  limit: `x-ratelimit-limit-${unit}`,
-  remaining: `x-ratelimit-remaining-${unit}`,
-  inProject: `x-ratelimit-remaining-project-${unit}`,
-  reset: `x-ratelimit-reset-${unit}`,
-  renewal: `x-ratelimit-renewalperiod-${unit}`,
-}))
+const [TOKENS, PROJECT_TOKENS, REQUESTS] = [namesOf('tokens'), namesOf('project-tokens'), namesOf('requests')]
 
 /** Undefined unless both the limit and what remains are known. Azure writes -1 for a limit that it doesn't know. */
 export function readStatedLimit(headers: HeaderMap, unit: 'tokens' | 'requests'): StatedLimit | undefined {
-  const names = (unit === 'tokens' ? TOKENS : REQUESTS)!
+  if (unit === 'requests') return read(headers, REQUESTS)
+  // OpenAI's projects can have less left than their organisation.
+  const whole = read(headers, TOKENS)
+  const inProject = Number(firstValue(headers, PROJECT_TOKENS.remaining) || NaN)
+  if (!whole || !(inProject >= 0 && inProject < whole.remaining)) return whole
+  return read(headers, PROJECT_TOKENS) ?? { ...whole, remaining: inProject, resetMs: undefined }
+}
+
+function read(headers: HeaderMap, names: Names): StatedLimit | undefined {
   const limit = Number(firstValue(headers, names.limit))
   if (!(limit > 0 && limit < Infinity)) return undefined
-  // OpenAI's projects can have a lower limit than their organisation.
-  const remaining = Math.min(countIn(headers, names.remaining), countIn(headers, names.inProject))
-  if (remaining === Infinity) return undefined
+  const remaining = Number(firstValue(headers, names.remaining) || NaN)
+  if (Number.isNaN(remaining)) return undefined
   return {
     limit,
     remaining: Math.max(-limit, Math.min(limit, remaining)),
@@ -36,9 +37,11 @@ export function readStatedLimit(headers: HeaderMap, unit: 'tokens' | 'requests')
   }
 }
 
-function countIn(headers: HeaderMap, name: string): number {
-  const count = Number(firstValue(headers, name) || NaN)
-  return Number.isNaN(count) ? Infinity : count
+type Names = Record<'limit' | 'remaining' | 'reset' | 'renewal', string>
+
+function namesOf(unit: string): Names {
+  const name = (field: string): string => `x-ratelimit-${field}-${unit}`
+  return { limit: name('limit'), remaining: name('remaining'), reset: name('reset'), renewal: name('renewalperiod') }
 }
 
 /** Azure itself sent the request on to another deployment, whose limits the other headers are about. */

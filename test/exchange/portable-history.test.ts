@@ -42,7 +42,7 @@ t.test('a conversation stays whole with its owner, and leaves it as a copy witho
       input: [
         USER,
         { type: 'function_call', call_id: 'call_1', name: 'f', arguments: '{"id":1}' },
-        { type: 'message', role: 'assistant', content: 'a' },
+        { type: 'message', role: 'assistant', content: [{ type: 'output_text', text: 'a' }] },
         USER,
       ],
     })
@@ -52,48 +52,6 @@ t.test('a conversation stays whole with its owner, and leaves it as a copy witho
       'and goes on',
     )
   }
-})
-
-t.test('an answer travels as text, in the form that needs no ID', async (t) => {
-  const text = (text) => ({ type: 'output_text', text, annotations: [], logprobs: [] })
-  const answer = { type: 'message', role: 'assistant', phase: 'commentary' }
-  const parts = [
-    { type: 'input_text', text: 'Look' },
-    { type: 'input_image', image_url: 'data:,', detail: 'low' },
-  ]
-  const cases = [
-    [
-      { ...answer, id: 'msg_a', status: 'completed', content: [text('One. '), text('Two.')] },
-      { ...answer, content: 'One. Two.' },
-    ],
-    [
-      { ...answer, id: 'msg_a', content: [{ type: 'refusal', refusal: 'No.' }] },
-      { ...answer, content: 'No.' },
-    ],
-    [
-      { ...answer, content: [text('No ID.')] },
-      { ...answer, content: 'No ID.' },
-    ],
-    [
-      { ...answer, id: '', content: parts },
-      { ...answer, content: parts },
-    ],
-    [
-      { role: 'user', id: 'msg_a', content: parts },
-      { role: 'user', content: parts },
-    ],
-  ]
-  const { balancer, a, b } = await startTiers(t, [owns('a'), owns('b')], PORTABLE)
-  await turn(balancer, [USER])
-  a.once(throttle(30_000))
-  await turn(
-    balancer,
-    cases.map(([sent]) => sent),
-  )
-  t.same(
-    JSON.parse(b.requests[0].body).input,
-    cases.map(([, copy]) => copy),
-  )
 })
 
 t.test('a long conversation goes on after it has moved', async (t) => {

@@ -261,10 +261,12 @@ t.test('a max_tokens that is far too high, or absurd, does no harm', async (t) =
   t.same(Object.keys(tally(job)), ['a', 'waiting'], 'what is in flight may cost less than it was charged')
 })
 
-t.test('a reserve holds for the limit on requests too', async (t) => {
-  const { request } = rig({ a: {} }, RESERVING)
-  hear(request(), limits(59_999, { 'x-ratelimit-limit-requests': '20', 'x-ratelimit-remaining-requests': '19' }))
-  t.equal(tally(Array.from({ length: 50 }, () => request({}, undefined, { class: 'batch' }))).a, 13)
+t.test('a reserve holds for the limit on requests too, though that is checked over a part of its minute', async (t) => {
+  for (const limit of ['20', '120']) {
+    const { request } = rig({ a: {} }, RESERVING)
+    hear(request(), limits(59_999, { 'x-ratelimit-limit-requests': limit, 'x-ratelimit-remaining-requests': '19' }))
+    t.equal(tally(Array.from({ length: 50 }, () => request({}, undefined, { class: 'batch' }))).a, 13)
+  }
 })
 
 t.test("callers' keys share a lane until one is throttled, which then holds up no other", async (t) => {

@@ -22,14 +22,15 @@ export class RequestCounter {
     const counter = this.#counter
     counter.advance(now)
     this.#statedAt = sentAt
-    counter.limit = limit
+    // Azure may state a minute's limit, and what remains of a few seconds' part of it.
+    counter.limit = Math.min(limit, Math.max(counter.limit, remaining + 1, 1))
     // The limit may be for a second or for a day, which only its reset tells.
     counter.perMs = renewalMs
       ? limit / renewalMs
       : resetMs && remaining < limit
         ? (limit - remaining) / resetMs
         : limit / MINUTE_MS
-    counter.room = Math.min(limit, remaining - (counter.net - mark))
+    counter.room = Math.min(counter.limit, remaining - (counter.net - mark))
   }
 
   reservedUntil(reserve: number, now: number): number {

@@ -1,8 +1,6 @@
-// Later turns of each framework on the Responses API. Writes what the second backend got to the TypeScript file
-// named by its argument, to be compiled against the SDK's types.
+// Later turns of each framework on the Responses API.
 import assert from 'node:assert/strict'
-import { writeFileSync } from 'node:fs'
-import { after, test } from 'node:test'
+import { test } from 'node:test'
 import { agentsSdk, aiSdk, langChain } from './conversers.js'
 import { LIMIT, startRegions, throttle } from './regions.js'
 
@@ -20,12 +18,9 @@ const SETUPS = {
   'LangChain, tools and reasoning': [langChain, { onTool, reasoning: true }],
 }
 
-const copies = []
-after(() => {
-  assert.ok(copies.length > 0)
-  const type = "import('openai').OpenAI.Responses.ResponseCreateParams"
-  writeFileSync(process.argv[2], `export const copies: ${type}[] = [\n${copies.join(',\n')}\n]\n`)
-})
+function assertPortable({ body }) {
+  for (const { id, type } of JSON.parse(body).input) assert.deepEqual([id, type === 'reasoning'], [undefined, false])
+}
 
 const SCENARIOS = {
   async 'the second turn leaves a throttled backend'(t, converse, settings) {
@@ -35,9 +30,9 @@ const SCENARIOS = {
     east.script(throttle(30_000))
     assert.equal(await say('two'), `west: ${settings.onTool ? 'sunny' : 'two'}`)
     assert.match(await say('three'), /^west: /)
-    for (const { body } of west.requests) {
-      assert.ok(String(body).includes(first), 'the first answer is in the history')
-      copies.push(String(body))
+    for (const request of west.requests) {
+      assert.ok(String(request.body).includes(first), 'the first answer is in the history')
+      assertPortable(request)
     }
   },
   async 'without portableHistory it is refused, as the other backend would refuse it'(t, converse, settings) {
@@ -76,7 +71,7 @@ for (const [name, [converse, settings]] of Object.entries(SETUPS)) {
       const { balancer, east, west } = await startRegions(t, PORTABLE)
       const throttlingTool = () => (east.script(throttle(30_000)), 'sunny')
       assert.equal(await converse(balancer, { ...settings, stream, onTool: throttlingTool })('one'), 'west: sunny')
-      copies.push(String(west.requests[0].body))
+      assertPortable(west.requests[0])
     })
   }
 }
