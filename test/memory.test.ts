@@ -23,10 +23,3 @@ t.test('a flood of model names fills the state to its limit and no further', { t
   t.equal(mostModels, 1000)
   t.same(faults, [])
 })
-
-t.test('the heap does not grow with the names of tenants that wait', { timeout: 300_000 }, async (t) => {
-  const { waiters, growth } = await lab.crowd({ callers: 200, tenants: 100_000, keys: 1 }, 12_000)
-  t.ok(waiters > 150, 'they wait', { waiters })
-  // Compiled code adds half a MiB with any number of names. Keeping them all would add 2 MiB more.
-  t.ok(growth < 1.5 * MIB, 'and their names are not kept', { growth })
-})

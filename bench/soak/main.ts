@@ -3,6 +3,7 @@
 import { setMaxListeners } from 'node:events'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { readNumber } from '../../lib/config/values.js'
+import { codeOf } from '../../lib/errors.js'
 import { inMib, liveBytes, MIB } from '../memory/gauges.js'
 import { build } from '../support/build.js'
 import { Child } from '../support/child.js'
@@ -27,7 +28,10 @@ const backends = new Child<BackendCommands>(build({ script: new URL('backends.ts
 const load = new Load(await backends.ask('start', seed), seed)
 const census = new Census()
 const faults: string[] = []
-process.on('warning', ({ message }) => faults.push(`warning: ${message}`))
+process.on('warning', (warning) => {
+  // A backend's first calls may all be among those that it fails.
+  if (codeOf(warning) !== 'BALANCER_BACKEND_FAILING') faults.push(`warning: ${warning.message}`)
+})
 const reactions = { hedge: 0, degraded: 0, restored: 0 }
 for (const balancer of load.balancers) {
   balancer.on('attempt', ({ hedge }) => hedge && reactions.hedge++)

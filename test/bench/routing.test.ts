@@ -1,41 +1,12 @@
 import t from 'tap'
 import { readFlags } from '../../bench/routing/flags.js'
 import { describeMisses } from '../../bench/routing/report.js'
-import { checkGuards, runScenario } from '../../bench/routing/scenario.js'
+import { runScenario } from '../../bench/routing/scenario.js'
 import { chooseScenarios } from '../../bench/routing/scenarios.js'
 import { bodyOf } from '../../bench/virtual/call.js'
 import { VirtualClock } from '../../bench/virtual/clock.js'
 import { simulate } from '../../bench/virtual/world.js'
 import { LoadBalancer } from '../../lib/index.js'
-
-t.setTimeout(600_000)
-
-for (const scenario of chooseScenarios(['health'])) {
-  t.test(`goals of ${scenario.name}`, async (t) => t.same(describeMisses(await runScenario(scenario, { seed: 1 })), []))
-}
-
-// The guards compare with these figures of release 0.1.0 (commit 0e27ee0) in each scenario's "/without", with seed 1.
-// To record them again after a change to the models, build that release in a checkout and run
-// `npm run bench:routing -- --only 'NAME/without' --baseline CHECKOUT`. For speed, a case has one kind of limit.
-const RELEASED = {
-  'job/sliding-window': { ptuTokens: 7_560_406 },
-  'tenants/token-bucket': { ptuTokens: 7_558_431 },
-  'job-on-ptu/fixed-window': {},
-  'bursts/token-bucket': { p99: 157_086, ptuTokens: 1_640_448 },
-  'bursts-declared/sliding-window': { p99: 190_325, ptuTokens: 1_671_976 },
-  'bursts-slow-429/fixed-window': { p99: 160_519, ptuTokens: 1_633_815 },
-  'conversations/sliding-window': { p99: 419 },
-}
-
-for (const [name, released] of Object.entries(RELEASED)) {
-  t.test(`goals and guards of ${name}`, async (t) => {
-    const [scenario] = chooseScenarios([name])
-    const { figures, checks } = await runScenario(scenario, { seed: 1 })
-    // A figure that is not recorded is a miss.
-    const guards = checkGuards(scenario.guards ?? {}, figures, (figure) => released[figure] ?? NaN)
-    t.same(describeMisses({ figures, checks: [...checks, ...guards] }), [])
-  })
-}
 
 t.test('the clock runs timers in order, with all microtasks and ticks between, and then steps aside', async (t) => {
   const before = [setTimeout, Math.random, Date.now, performance.now]

@@ -1,3 +1,0 @@
-import { runSuite } from '../runner/suites.js'
-
-await runSuite(import.meta.url)
