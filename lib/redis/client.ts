@@ -44,7 +44,9 @@ const commandOptions = { typeMapping: { [RESP_TYPES.BLOB_STRING]: Buffer } }
 const socketOptions = (signal: AbortSignal) => ({ reconnectStrategy: false, signal }) as const
 
 export function clientFromUrl(url: string): OpenClient {
-  return (signal) => createClient({ url, RESP: 2, commandOptions, socket: socketOptions(signal) })
+  // Each `createClient` builds a class of all commands, which blocks for tens of milliseconds. A duplicate shares it.
+  let open: OpenClient | undefined
+  return (signal) => (open ??= copyOfClient(createClient({ url, RESP: 2 })))(signal)
 }
 
 export function copyOfClient(client: RedisClient): OpenClient {
