@@ -30,6 +30,7 @@ export class Baseline {
   #sampledAt = -Infinity
   #medianMs = 0
   #tailMs = 0
+  #lateTimes = LATE_TIMES
   #promptBytes = 0
   #tokensBeforeOutput = 0
 
@@ -43,6 +44,8 @@ export class Baseline {
     this.#tokensBeforeOutput += (workload.tokensBeforeOutput - this.#tokensBeforeOutput) / (count + 1)
     this.#medianMs = Math.max(1, quantile(this.#samples, 0.5))
     this.#tailMs = Math.max(1, quantile(this.#samples, 0.95))
+    // Whatever the spread of a log-normal delay, 1.6% of it lies beyond this power of the p95's ratio to the median.
+    this.#lateTimes = Math.max(LATE_TIMES, (this.#tailMs / this.#medianMs) ** 1.3)
   }
 
   /** A call that is larger than the average gets more time in proportion. Undefined while it knows too little. */
@@ -55,15 +58,13 @@ export class Baseline {
     const length = Math.max(1, tokensBeforeOutput / this.#tokensBeforeOutput)
     const usualMs = this.#medianMs * length + promptMs
     const tailMs = this.#tailMs * length + promptMs
-    // Whatever the spread of a log-normal delay, 1.6% of it lies beyond this power of the p95's ratio to the median.
-    const lateTimes = Math.max(LATE_TIMES, (this.#tailMs / this.#medianMs) ** 1.3)
     // A few samples say little about the tail.
     const doubt = 1 + 4 / count
     const floorMs = usualMs + MIN_DELAY_MS
     return {
       usualMs,
       tailMs,
-      lateMs: Math.max(lateTimes * usualMs * doubt, floorMs),
+      lateMs: Math.max(this.#lateTimes * usualMs * doubt, floorMs),
       overdueMs: Math.max(Math.max(2 * usualMs, tailMs) * doubt, floorMs),
     }
   }
