@@ -10,6 +10,9 @@ import { ERROR_READ_MS, type Hold } from './hold.js'
 
 const CUT = 'The stream ended before its answer did: no finish reason, [DONE] or terminal event came'
 
+// Cheaper than queueMicrotask, which makes an async resource.
+const RESOLVED = Promise.resolve()
+
 /** Picks something out of the decompressed body as it passes. */
 export interface Scanner {
   feed(bytes: Buffer): void
@@ -72,7 +75,8 @@ export class Reply implements TapSink {
     if (isStream) this.#idleTimeoutMs = idleTimeoutMs
     // A model may think in silence. Where that has a limit of its own, idling counts from the first output.
     if (firstOutputTimeoutMs === undefined) this.#watchIdling()
-    if (maxMs !== undefined) this.#holdAtMost(maxMs)
+    // Most bodies come in the same read as their headers, and then a timer would be the dearest part of the hold.
+    if (maxMs !== undefined) void RESOLVED.then(() => this.#holdTimer ?? this.#holdAtMost(maxMs))
     if (maxBytes === 0) this.#endHold()
   }
 
@@ -174,7 +178,7 @@ export class Reply implements TapSink {
 
   #holdAtMost(ms: number): void {
     clearTimeout(this.#holdTimer)
-    if (this.isHolding) this.#holdTimer = setTimeout(() => this.#endHold(), ms)
+    if (this.isHolding && !this.isOver) this.#holdTimer = setTimeout(() => this.#endHold(), ms)
   }
 
   #watchIdling(): void {
