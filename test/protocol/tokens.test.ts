@@ -2,7 +2,7 @@ import t from 'tap'
 import { describeCall } from '../../lib/protocol/call.js'
 import { UsageScanner } from '../../lib/protocol/usage.js'
 import { noRoomFor } from '../../lib/protocol/waits.js'
-import { refillOf } from '../../lib/routing/capacity/token-counter.js'
+import { refillOf, TokenCounter } from '../../lib/routing/capacity/token-counter.js'
 
 const promptOf = (body) => describeCall('POST', '/v1/responses', {}, JSON.stringify(body)).fields.prompt
 
@@ -83,4 +83,19 @@ t.test('a negative count is no room, unless the limit is -1', async (t) => {
     [noRoomFor(told('333000', '-27689'), 10), noRoomFor(told('9', '-1'), 10), noRoomFor(told('-1', '-1'), 10)],
     [10, 10, undefined],
   )
+})
+
+t.test('a sliding window gives back what has expired', async (t) => {
+  const roomAfterTheFirstExpires = (limit, stated) => {
+    const counter = Object.assign(new TokenCounter(0), { limit, refill: 'sliding' })
+    counter.charge(300, 0)
+    counter.advance(30_000)
+    counter.charge(600, 30_000)
+    counter.room = stated
+    counter.advance(61_000)
+    return counter.room
+  }
+  t.equal(roomAfterTheFirstExpires(1000, 100), 400)
+  t.equal(roomAfterTheFirstExpires(1000, 400), 400, 'but not twice, if a header showed it gone')
+  t.equal(roomAfterTheFirstExpires(100, 10), 100, 'even if it accepted more than the limit it states')
 })

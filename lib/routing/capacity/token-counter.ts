@@ -52,9 +52,13 @@ export class TokenCounter {
     switch (this.refill) {
       case 'steady':
         return this.perMs * ms
-      // A header may have shown the expired charges to be gone already, and our newer ones are surely still there.
-      case 'sliding':
-        return Math.min(hasReset ? Infinity : expired, this.limit - this.ledger.total - this.room)
+      case 'sliding': {
+        const { limit, room, ledger } = this
+        // A header may have shown the expired charges to be gone already, and our newer ones are surely still there.
+        // But if it accepted more than its limit, the limit does not count tokens as we do.
+        const roomAtMost = ledger.total > limit ? limit : limit - ledger.total
+        return Math.min(hasReset ? Infinity : expired, roomAtMost - room)
+      }
       // The reset was rounded, so the latest charges may be in the new window.
       case 'fixed':
         return hasReset ? this.limit - this.ledger.latest - this.room : 0
