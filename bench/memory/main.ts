@@ -63,12 +63,17 @@ async function queue(lab: Lab, requests: number): Promise<void> {
   const rows = []
   for (const [name, change] of Object.entries(CROWDS)) {
     console.error(`Measuring: ${name}`)
+    const crowd = { ...USUAL, ...change }
+    // A request costs more with each throttled key that has waiters, so those rows would take too long.
+    const count = Math.ceil(requests / Math.min(crowd.keys, 50))
     const { waiters, displaced, attemptsPerRequest, microsPerRequest, bytesPerCaller, growth, faults } =
-      await lab.crowd({ ...USUAL, ...change }, requests)
-    const costs = [microsPerRequest, bytesPerCaller, growth / requests].map((cost) => Math.round(cost) || 0)
+      await lab.crowd(crowd, count)
+    const costs = [microsPerRequest, bytesPerCaller, growth / count].map((cost) => Math.round(cost) || 0)
     rows.push([name, waiters, displaced, attemptsPerRequest.toFixed(2), ...costs, verdict(faults)])
   }
-  console.log(`\nThe queue, over ${requests} requests; the limit is ${inMib(MAX_GROWTH)} of growth.`)
+  console.log(
+    `\nThe queue, over ${requests} requests (fewer with many keys); the limit is ${inMib(MAX_GROWTH)} of growth.`,
+  )
   console.log('Each row gives what differs from the first. Bytes are of the heap, for each caller or request.\n')
   const costs = ['Attempts/req', 'CPU µs/req', 'Bytes/caller', 'Growth/req']
   console.log(formatTable(['', 'Waiting', 'Displaced', ...costs, 'Result'], rows))
