@@ -1,4 +1,4 @@
-import type { BackendConfig } from '../config/backends.js'
+import { servesModel, type BackendConfig } from '../config/backends.js'
 import { through } from '../exchange/pools.js'
 import { lacksPath, problemOf, wantsMaxTokens } from './diagnosis.js'
 import { readCheckOptions, type CheckSettings } from './options.js'
@@ -21,7 +21,7 @@ export async function checkFleet(
   const settings = readCheckOptions(options)
   const { dispatcher, models, onResult } = settings
   if (dispatcher) context = { ...context, transport: through(dispatcher.dispatch.bind(dispatcher)) }
-  const unserved = models.filter((model) => !backends.some((backend) => serves(backend, model)))
+  const unserved = models.filter((model) => !backends.some((backend) => servesModel(backend, model)))
 
   async function checkBackend(backend: BackendConfig): Promise<BackendCheck[]> {
     const results: BackendCheck[] = []
@@ -38,7 +38,7 @@ export async function checkFleet(
       problem: undefined,
     }
     for (const model of models) {
-      if (serves(backend, model)) add(await checkModel(backend, model, settings, context))
+      if (servesModel(backend, model)) add(await checkModel(backend, model, settings, context))
       else if (unserved.includes(model)) add({ ...uncalled, model, ok: false, problem: UNLISTED })
     }
     if (results.length === 0) add({ ...uncalled, skipped: true })
@@ -47,10 +47,6 @@ export async function checkFleet(
 
   const results = (await Promise.all(backends.map(checkBackend))).flat()
   return { ok: results.every(({ ok }) => ok), backends: results }
-}
-
-function serves({ models }: BackendConfig, model: string): boolean {
-  return models?.has(model) ?? true
 }
 
 async function checkModel(

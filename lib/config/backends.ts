@@ -126,6 +126,10 @@ function readModels(value: unknown, option: string): Map<string, string> | undef
   )
 }
 
+export function servesModel({ models }: BackendConfig, model: string): boolean {
+  return models?.has(model) ?? true
+}
+
 function readLimits(value: unknown, option: string): BackendConfig['tokensPerMinute'] {
   if (!isRecord(value)) return readNumber(value, option, { min: 1 })
   const entries = value instanceof Map ? [...(value as Map<unknown, unknown>)] : Object.entries(value)

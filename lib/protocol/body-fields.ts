@@ -57,6 +57,11 @@ const CALLER_TOOL = /^(?:function|custom|namespace|local_shell|apply_patch|compu
 const READING_TOOL = /^(?:web|file|tool)_search/
 const BYTE_ORDER_MARK = /^(?:\ufeff|\xef\xbb\xbf)/
 
+/** The whole of a JSON body, for what a scan can't tell. Undefined if it is not JSON. */
+export function parseBody(content: Content = ''): unknown {
+  return parseJson(content.toString().replace(/^\ufeff/, ''))
+}
+
 /** With `isWhole` false, `content` is only the start of the body. */
 export function readBodyFields(
   content: Content | undefined,

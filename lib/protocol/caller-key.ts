@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto'
-import { CREDENTIAL_HEADERS, type HeaderMap } from './headers.js'
+import { CREDENTIAL_HEADERS, withoutBearer, type HeaderMap } from './headers.js'
 
 /** One key can be used for several organisations and projects, each with limits of its own. */
 const ACCOUNT_HEADERS = [...CREDENTIAL_HEADERS, 'openai-organization', 'openai-project']
@@ -15,7 +15,7 @@ export function callerKeyOf(headers: HeaderMap, query: string): string | undefin
   let credential = query.includes('key') ? (KEY_IN_QUERY.exec(query)?.[1] ?? '') : ''
   for (const name of ACCOUNT_HEADERS) {
     const value = headers[name]
-    if (value !== undefined) credential += `\n${String(value).replace(/^bearer /i, '')}`
+    if (value !== undefined) credential += `\n${withoutBearer(String(value))}`
   }
   if (credential === '') return undefined
   if (credential !== latest.credential) {

@@ -1,5 +1,5 @@
 import type { ApiError } from './api-error.js'
-import { CREDENTIAL_HEADERS, type HeaderMap } from './headers.js'
+import { CREDENTIAL_HEADERS, withoutBearer, type HeaderMap } from './headers.js'
 
 const SHORT_TOKEN = /^(?!sk-)[\w.:-]{1,64}$/
 /** A shorter run of characters may stand in both a code and a secret by chance. */
@@ -17,5 +17,5 @@ export function safeErrorCode(
     Math.min(secret.length, givenCode.length) < TELLING_LENGTH
       ? secret === givenCode
       : secret.includes(givenCode) || givenCode.includes(secret)
-  return values.some((value) => overlaps(value.replace(/^bearer /i, ''))) ? undefined : givenCode
+  return values.map(withoutBearer).some(overlaps) ? undefined : givenCode
 }

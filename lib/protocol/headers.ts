@@ -22,3 +22,8 @@ export const CREDENTIAL_HEADERS: readonly string[] = [
   'x-goog-api-key',
   'ocp-apim-subscription-key',
 ]
+
+/** The secret in such a header. */
+export function withoutBearer(value: string): string {
+  return value.replace(/^bearer /i, '')
+}

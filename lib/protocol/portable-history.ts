@@ -1,6 +1,7 @@
 // A Responses call that carries its whole history is tied to a backend only by item IDs and encrypted reasoning.
+import { parseBody } from './body-fields.js'
 import { describeCall, type Call } from './call.js'
-import { member, parseJson } from './json-scan.js'
+import { member } from './json-scan.js'
 
 /** Items that say all there is to say without their ID. Any other may stand for something that the owner keeps. */
 const SELF_CONTAINED = /^(?:message|(?:function|custom_tool)_call(?:_output)?)$/
@@ -12,13 +13,13 @@ export function isPortable(call: Call): boolean {
   const { method, path, references } = call
   if (method !== 'POST' || path.operation !== 'responses' || references.length === 0) return false
   if (references.some(({ kind }) => kind !== 'item')) return false
-  const input = member(bodyOf(call), 'input')
+  const input = member(parseBody(call.content), 'input')
   return Array.isArray(input) && input.every(canTravel) && input.some((item) => !isReasoning(item))
 }
 
 /** A portable call without its item IDs and reasoning items. */
 export function portableCopy(call: Call): Call {
-  const body = bodyOf(call) as { input: Item[] }
+  const body = parseBody(call.content) as { input: Item[] }
   const input = body.input.filter((item) => !isReasoning(item)).map(withoutId)
   const content = JSON.stringify({ ...body, input })
   const headers = { ...call.headers }
@@ -40,8 +41,4 @@ function canTravel(item: unknown): boolean {
 
 function isReasoning(item: unknown): boolean {
   return member(item, 'type') === 'reasoning'
-}
-
-function bodyOf({ content = '' }: Call): unknown {
-  return parseJson(content.toString().replace(/^\ufeff/, ''))
 }

@@ -74,8 +74,8 @@ function unnamedReset(headers: HeaderMap, dateNow: number): number | undefined {
 /** How long a reply's rate-limit headers show no room for: 0 if they show room, undefined if they say nothing. With `requestsOnly`, tokens are left to a better estimate. */
 export function noRoomFor(headers: HeaderMap, defaultMs: number, requestsOnly = false): number | undefined {
   const requests = remaining(headers, REQUESTS)
-  const tokens = remaining(headers, TOKENS)
   if (requestsOnly) return requests === 0 ? (longestReset(headers, [REQUESTS]) ?? defaultMs) : 0
+  const tokens = remaining(headers, TOKENS)
   if (requests === 0 || tokens === 0) return longestReset(headers, emptyLimits(headers)) ?? defaultMs
   return requests === undefined && tokens === undefined ? undefined : 0
 }

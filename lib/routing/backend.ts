@@ -1,5 +1,5 @@
 import { isDeepStrictEqual } from 'node:util'
-import type { BackendConfig } from '../config/backends.js'
+import { servesModel, type BackendConfig } from '../config/backends.js'
 import type { Call } from '../protocol/call.js'
 import type { BackendStats } from '../stats.js'
 import { describeStates } from './backend-stats.js'
@@ -68,7 +68,7 @@ export class Backend {
   }
 
   serves(model: string | undefined): boolean {
-    return model === undefined || (this.config.models?.has(model) ?? true)
+    return model === undefined || servesModel(this.config, model)
   }
 
   /** Its `tokensPerMinute` for the call's model, by the name here or the caller's. */

@@ -1,6 +1,6 @@
 // Whether the same request can rightly get another answer, because of state that the service keeps. Pure functions.
-import type { Content } from '../../protocol/body-fields.js'
-import { member, parseJson } from '../../protocol/json-scan.js'
+import { parseBody, type Content } from '../../protocol/body-fields.js'
+import { member } from '../../protocol/json-scan.js'
 import { collectionOf } from '../../protocol/paths.js'
 import type { CacheRequest } from '../options.js'
 import { operationIn } from '../request.js'
@@ -25,7 +25,7 @@ export function dependsOnState(
   // What a compressed body refers to can't be seen.
   if (headers['content-encoding'] !== undefined) return true
 
-  const body = parseJson(String(content).replace(/^\ufeff/, ''))
+  const body = parseBody(content)
   const prompt = member(body, 'prompt')
   const followsLatestVersion = isGiven(member(prompt, 'id')) && !isGiven(member(prompt, 'version'))
   return followsLatestVersion || namesMutable(body) || toolsOf(body).some(isStatefulTool)

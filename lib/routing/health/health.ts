@@ -132,9 +132,10 @@ export class Health {
     this.#history.longestMs = Math.max(this.#history.longestMs ?? 1, attempt.waitedMs!)
     if (this.symptom !== 'silent') return
     if (!attempt.expected) return this.#restore(true)
+    if (!isLate(attempt, now)) return
     // It answers after all, so the question is whether another does better.
-    if (isLate(attempt, now) && this.#compare(now) === 'worse') this.#degrade('slow')
-    else if (isLate(attempt, now)) this.#restore(false)
+    if (this.#compare(now) === 'worse') this.#degrade('slow')
+    else this.#restore(false)
   }
 
   #onGivenUp(attempt: Observation, now: number): void {

@@ -61,8 +61,9 @@ export class Queue {
     const bytes = Buffer.byteLength(call.content ?? '') + extraBytes
     if (!hasWaited && !this.#makeRoom(request, bytes)) return false
     request.beginWait()
-    const share = this.#shares.get(shareKey(request)) ?? new FairShare()
-    this.#shares.set(shareKey(request), share)
+    const key = shareKey(request)
+    const share = this.#shares.get(key) ?? new FairShare()
+    this.#shares.set(key, share)
     const claim = share.enter(tenant, order, tokens, hasWaited)
     const rank = { priority: requestClass.settings.priority, turn: claim.turn, order }
     const waiter = { request, since: this.#context.clock.now(), bytes, share, claim }
