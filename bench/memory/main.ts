@@ -24,15 +24,16 @@ const TRANSFERS: Transfer[] = [
 ]
 
 const USUAL: Crowd = { callers: 1000, tenants: 10, keys: 1 }
-const CROWDS: Record<string, Partial<Crowd>> = {
+/** A request costs more with each throttled key that has waiters, so those rows make only a `share` of the requests. */
+const CROWDS: Record<string, Partial<Crowd> & { share?: number }> = {
   '1,000 callers, 10 tenants': {},
   '10,000 callers': { callers: 10_000 },
   '100,000 tenants': { tenants: 100_000 },
   '10,000 callers, 100,000 tenants': { callers: 10_000, tenants: 100_000 },
   'A full queue of 1,000': { isFull: true },
   'A full queue of 10,000': { callers: 10_000, isFull: true },
-  '10 keys': { keys: 10 },
-  '100 keys': { keys: 100 },
+  '10 keys': { keys: 10, share: 1 / 10 },
+  '100 keys': { keys: 100, share: 1 / 50 },
   '100,000 keys': { keys: 100_000 },
 }
 
@@ -61,18 +62,17 @@ async function models(lab: Lab): Promise<void> {
 
 async function queue(lab: Lab, requests: number): Promise<void> {
   const rows = []
-  for (const [name, change] of Object.entries(CROWDS)) {
+  for (const [name, { share = 1, ...change }] of Object.entries(CROWDS)) {
     console.error(`Measuring: ${name}`)
     const crowd = { ...USUAL, ...change }
-    // A request costs more with each throttled key that has waiters, so those rows would take too long.
-    const count = Math.ceil(requests / Math.min(crowd.keys, 50))
+    const count = Math.ceil(requests * share)
     const { waiters, displaced, attemptsPerRequest, microsPerRequest, bytesPerCaller, growth, faults } =
       await lab.crowd(crowd, count)
     const costs = [microsPerRequest, bytesPerCaller, growth / count].map((cost) => Math.round(cost) || 0)
     rows.push([name, waiters, displaced, attemptsPerRequest.toFixed(2), ...costs, verdict(faults)])
   }
   console.log(
-    `\nThe queue, over ${requests} requests (fewer with many keys); the limit is ${inMib(MAX_GROWTH)} of growth.`,
+    `\nThe queue, over ${requests} requests (fewer with throttled keys); the limit is ${inMib(MAX_GROWTH)} of growth.`,
   )
   console.log('Each row gives what differs from the first. Bytes are of the heap, for each caller or request.\n')
   const costs = ['Attempts/req', 'CPU µs/req', 'Bytes/caller', 'Growth/req']
