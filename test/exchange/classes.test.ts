@@ -27,6 +27,7 @@ t.test('only the two headers choose, and they are not sent on', async (t) => {
   )
   await t.rejects(chat(client.withOptions({ defaultHeaders: { 'x-balancer-class': 'constructor' } })), {
     status: 400,
+    code: 'unknown_class',
     message: /Use one of: eu\./,
   })
 })
